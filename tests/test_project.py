@@ -1,8 +1,10 @@
+import graphlib
 import importlib
 import re
 import tomllib
 from pathlib import Path
 
+import grimp
 import pytest
 
 import pnpframe
@@ -21,6 +23,12 @@ def test_every_subpackage_ships():
 def test_every_public_name_exists_and_is_documented(module):
     reference, loaded = (ROOT / "docs/reference.md").read_text("utf-8"), importlib.import_module(module)
     assert [name for name in loaded.__all__ if not (hasattr(loaded, name) and f"`{name}" in reference)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = grimp.build_graph("pnpframe", cache_dir=None, exclude_type_checking_imports=True)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_plugins_use_only_the_public_api():

@@ -1,6 +1,5 @@
 """HDF5 files of any layout."""
 
-from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.io.arrays import from_array
 from pnpframe.io.format import Format, choose_variable
-from pnpframe.io.labelled import WAVELENGTH_NAMES, with_attributes
-from pnpframe.io.raster import Raster, in_nanometres
+from pnpframe.io.labelled import find_wavelengths, with_attributes
+from pnpframe.io.netcdf import NetCdf
+from pnpframe.io.raster import Raster
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,6 @@ def datasets(path: Path) -> dict[str, Dataset]:
     return found
 
 
-def find_wavelengths(
-    shapes: Mapping[str, tuple[int, ...]], sizes: Iterable[int], load: Callable[[str], Any]
-) -> Array | None:
-    """The vector beside a cube that is named like wavelengths and is as long as one of its axes."""
-    for name, shape in shapes.items():
-        if name.split("/")[-1].lower() in WAVELENGTH_NAMES and shape and np.prod(shape) == max(shape) in tuple(sizes):
-            return in_nanometres(load(name))
-    return None
-
-
 class Hdf5(Format):
     extensions = (".h5", ".hdf5", ".he5", ".hdf")
 
@@ -66,8 +56,6 @@ class Hdf5(Format):
         name = choose_variable(path, shapes, name)
         with h5py.File(path, "r") as file:
             if "_Netcdf4Coordinates" in file[name].attrs:
-                from pnpframe.io.netcdf import NetCdf
-
                 return NetCdf().read(path, name)
             raster = with_attributes(from_array(found[name], f"{path}:{name}"), dict(file[name].attrs))
             wavelengths = find_wavelengths(shapes, raster.shape, lambda key: file[key][()])

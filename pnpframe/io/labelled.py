@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -196,3 +196,13 @@ def _on_map(array: xarray.DataArray, raster: Raster) -> xarray.DataArray:
     if "x" in array.coords:
         array.rio.write_coordinate_system(inplace=True)
     return array
+
+
+def find_wavelengths(
+    shapes: Mapping[str, tuple[int, ...]], sizes: Iterable[int], load: Callable[[str], Any]
+) -> Array | None:
+    """The vector beside a cube that is named like wavelengths and is as long as one of its axes."""
+    for name, shape in shapes.items():
+        if name.split("/")[-1].lower() in WAVELENGTH_NAMES and shape and np.prod(shape) == max(shape) in tuple(sizes):
+            return in_nanometres(load(name))
+    return None

@@ -9,7 +9,8 @@ import numpy as np
 
 from pnpframe.io.arrays import from_array, reversed_axes
 from pnpframe.io.format import TAGS, Format, choose_variable
-from pnpframe.io.hdf5 import datasets, find_wavelengths
+from pnpframe.io.hdf5 import datasets
+from pnpframe.io.labelled import find_wavelengths
 from pnpframe.io.raster import Raster, check_size
 
 _NUMERIC = ("double", "single", "int", "uint", "logical")

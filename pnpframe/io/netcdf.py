@@ -13,8 +13,7 @@ import numpy as np
 from pnpframe.core.errors import require
 from pnpframe.io.arrays import from_array
 from pnpframe.io.format import FORMAT_VERSION, Format, check_version, choose_variable
-from pnpframe.io.hdf5 import find_wavelengths
-from pnpframe.io.labelled import from_xarray, lazy_values, to_xarray, with_attributes
+from pnpframe.io.labelled import find_wavelengths, from_xarray, lazy_values, to_xarray, with_attributes
 from pnpframe.io.pixels import Factored
 from pnpframe.io.raster import Raster
 
