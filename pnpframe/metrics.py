@@ -105,25 +105,68 @@ def _tally(estimate: Array, truth: Array, window: tuple[int, int] | None = None)
 
 
 def rmse(estimate: Array, truth: Array) -> float:
-    """``sqrt(mean((estimate - truth)^2))``, in the data's units."""
+    """``sqrt(mean((estimate - truth)^2))``, in the data's units.
+
+    Parameters
+    ----------
+    estimate, truth : array of shape (bands, rows, columns)
+        Entries that are NaN in either are left out.
+    """
     return _tally(estimate, truth).rmse()
 
 
 def psnr(estimate: Array, truth: Array, peak: float | None = None) -> float:
-    """``20 log10(peak / rmse)`` over the whole cube. ``peak`` defaults to the truth's largest magnitude."""
+    """``20 log10(peak / rmse)`` over the whole cube.
+
+    Parameters
+    ----------
+    estimate, truth : array of shape (bands, rows, columns)
+        Entries that are NaN in either are left out.
+    peak : float, optional
+        Default: the truth's largest magnitude.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pnpframe.metrics import psnr
+    >>> round(psnr(np.full((1, 2, 2), 99.0), np.full((1, 2, 2), 100.0)), 6)
+    40.0
+    """
     return _tally(estimate, truth).psnr(peak)
 
 
 def sam(estimate: Array, truth: Array) -> float:
-    """The mean angle between spectra, in degrees. Pixels where either is zero are left out."""
+    """The mean angle between spectra, in degrees. Pixels where either is zero are left out.
+
+    Parameters
+    ----------
+    estimate, truth : array of shape (bands, rows, columns)
+        Entries that are NaN in either are left out.
+    """
     return _tally(estimate, truth).sam()
 
 
 def ergas(estimate: Array, truth: Array, ratio: float) -> float:
-    """``(100 / ratio) sqrt(mean_b(mse_b / mean(truth_b)^2))``. Bands whose mean is zero are left out."""
+    """``(100 / ratio) sqrt(mean_b(mse_b / mean(truth_b)^2))``. Bands whose mean is zero are left out.
+
+    Parameters
+    ----------
+    estimate, truth : array of shape (bands, rows, columns)
+        Entries that are NaN in either are left out.
+    ratio : float
+        MS pixels per HS pixel.
+    """
     return _tally(estimate, truth).ergas(ratio)
 
 
 def uiqi(estimate: Array, truth: Array, window: int = UIQI_WINDOW) -> float:
-    """The mean over windows and bands of ``4 cov m_z m_f / ((var_z + var_f) (m_z^2 + m_f^2))``."""
+    """The mean over windows and bands of ``4 cov m_z m_f / ((var_z + var_f) (m_z^2 + m_f^2))``.
+
+    Parameters
+    ----------
+    estimate, truth : array of shape (bands, rows, columns)
+        Windows that hold a NaN in either are left out.
+    window : int, default 32
+        The side of a window. It shrinks for smaller images.
+    """
     return _tally(estimate, truth, (min(window, np.shape(truth)[-2]), min(window, np.shape(truth)[-1]))).uiqi()

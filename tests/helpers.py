@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 
 def values(result):
@@ -15,6 +16,26 @@ def values(result):
 def psnr(estimate, truth):
     estimate = values(estimate) if hasattr(estimate, "cube") else estimate
     return -10 * np.log10(np.mean((np.asarray(estimate, float) - truth) ** 2))
+
+
+def coarsened(cube, ratio):
+    """A Gaussian blur one coarse pixel wide, sampled at the centre of each block. Bands are last."""
+    counts = [int(size / ratio + 1e-9) for size in cube.shape[:2]]
+    places = np.indices(counts) * ratio + (ratio - 1) / 2
+    blurred = ndimage.gaussian_filter(cube, (ratio / 2.355, ratio / 2.355, 0))
+    return np.stack([ndimage.map_coordinates(band, places, mode="reflect") for band in blurred.transpose(2, 0, 1)], 2)
+
+
+def cubic(hs, ratio):
+    return ndimage.zoom(hs, (ratio, ratio, 1), grid_mode=True, mode="reflect")
+
+
+def regressed(hs, ms, ratio):
+    """A rival that needs no prior: each HS band regressed on the MS bands, plus the interpolated rest."""
+    sharp = np.concatenate([ms, np.ones_like(ms[..., :1])], 2).astype(float)
+    coarse = coarsened(sharp, ratio)
+    weights = np.linalg.lstsq(coarse.reshape(-1, coarse.shape[2]), hs.reshape(-1, hs.shape[2]))[0]
+    return sharp @ weights + cubic(hs - coarse @ weights, ratio)
 
 
 def hat(shape, radius):

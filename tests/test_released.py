@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,8 @@ import pnpframe
 from pnpframe.api.choices import choose
 from pnpframe.cli.parser import parse
 from pnpframe.experiments.config import load
-from pnpframe.fusion.checkpoints import TileStore
-from pnpframe.fusion.tiles import Tile
+from pnpframe.fusion.tiling.checkpoints import TileStore
+from pnpframe.fusion.tiling.tiles import Tile
 from pnpframe.registry.composing import flattened
 
 RELEASED = Path(__file__).parent / "released"
@@ -36,6 +37,14 @@ def test_names_options_keys_and_flags_remain():
     assert set(INTERFACE["keys"]) <= {key for key, _ in flattened(choose([], None, None, None).config)}
     for command in INTERFACE["commands"]:
         assert parse(command.split()).command == command.split()[0]
+
+
+@pytest.mark.parametrize("program", sorted(RELEASED.glob("programs/*.py")), ids=lambda path: path.stem)
+def test_a_released_program_gets_what_it_got(program):
+    found = runpy.run_path(program)["main"]()
+    with np.load(program.with_suffix(".npz")) as stored:
+        for name, expected in stored.items():
+            np.testing.assert_allclose(found[name], expected, rtol=1e-4, err_msg=name)
 
 
 @pytest.mark.parametrize("extension", [".pnp", ".tif", ".hdr", ".nc", ".mat"])

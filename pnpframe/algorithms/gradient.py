@@ -10,7 +10,23 @@ from pnpframe.core.properties import PROXIMAL
 
 
 class PGD(Algorithm):
-    """``x <- D(x - gamma grad l(x))``."""
+    """``x <- D(x - gamma grad l(x))``.
+
+    Parameters
+    ----------
+    step : float, default 1.8
+        ``gamma beta``. Convergence is guaranteed below 2.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+
+    Examples
+    --------
+    >>> import pnpframe
+    >>> from pnpframe.algorithms import PGD
+    >>> pair = pnpframe.simulate(pnpframe.sample()[::10])
+    >>> pnpframe.fuse(pair.hs, pair.ms, algorithm=PGD(step=1.0, max_iterations=5, tolerance=0)).iterations
+    5
+    """
 
     requirements = Requirements(
         "The iteration is a contraction, so it converges linearly from any start.", step_below=2
@@ -26,7 +42,15 @@ class PGD(Algorithm):
 
 
 class FISTA(Algorithm):
-    """``x <- D(z - gamma grad l(z))``, where ``z`` extrapolates the last two iterates with Nesterov's weights."""
+    """``x <- D(z - gamma grad l(z))``, where ``z`` extrapolates the last two iterates with Nesterov's weights.
+
+    Parameters
+    ----------
+    step : float, default 1
+        ``gamma beta``. Convergence is guaranteed up to 1.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+    """
 
     requirements = Requirements(
         "The denoiser is the proximal map of a convex quadratic, so the iterates reach the one minimiser.",
@@ -45,7 +69,17 @@ class FISTA(Algorithm):
 
 
 class RED(Algorithm):
-    """Regularisation by denoising: ``x <- x - (gamma grad l(x) + weight (x - D x)) / (1 + weight)``."""
+    """Regularisation by denoising: ``x <- x - (gamma grad l(x) + weight (x - D x)) / (1 + weight)``.
+
+    Parameters
+    ----------
+    step : float, default 1.8
+        ``gamma beta``. Convergence is guaranteed below 2.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+    weight : float, default 1
+        Of the denoiser against the data. Larger values smooth more.
+    """
 
     requirements = Requirements(
         "The step averages a gradient step and the denoiser, which makes it a contraction.", step_below=2

@@ -16,6 +16,15 @@ class Krylov(Algorithm):
 
     For ``D = (I + Q)^-1`` the system is ``(gamma K + Q) x = gamma b``, and conjugate gradients solve it.
     The change that it reports is the preconditioned residual, which estimates the distance to the fixed point.
+
+    Parameters
+    ----------
+    step : float, default 1.8
+        ``gamma beta``. The fixed point is guaranteed to be unique below 2.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+    restart : int, default 12
+        GMRES keeps this many images in memory. More can save iterations.
     """
 
     requirements = Requirements(

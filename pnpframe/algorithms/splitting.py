@@ -11,7 +11,15 @@ from pnpframe.core.properties import PROXIMAL
 
 
 class ADMM(Algorithm):
-    """``v <- prox(x - u)``, ``x <- D(v + u)``, ``u <- u + v - x``."""
+    """``v <- prox(x - u)``, ``x <- D(v + u)``, ``u <- u + v - x``.
+
+    Parameters
+    ----------
+    step : float, default 1
+        ``gamma beta``, where ``prox(v) = argmin l(x) + |x - v|^2 / (2 gamma)``. Any positive value converges.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+    """
 
     requirements = Requirements(
         "The denoiser is the proximal map of a convex quadratic, so ADMM converges for any positive step.",
@@ -28,7 +36,15 @@ class ADMM(Algorithm):
 
 
 class HQS(Algorithm):
-    """Half-quadratic splitting with a fixed penalty: ``x <- D(prox(x))``."""
+    """Half-quadratic splitting with a fixed penalty: ``x <- D(prox(x))``.
+
+    Parameters
+    ----------
+    step : float, default 1
+        ``gamma beta``, where ``prox(v) = argmin l(x) + |x - v|^2 / (2 gamma)``. Any positive value converges.
+    max_iterations, tolerance
+        As for ``Algorithm``.
+    """
 
     requirements = Requirements("The iteration is a contraction for any positive step.")
 

@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pnpframe.core.algorithm import Algorithm
-from pnpframe.core.denoiser import Denoiser, is_linear
+from pnpframe.core.denoiser import is_linear
 from pnpframe.core.errors import require
-from pnpframe.fusion.method import Method
 from pnpframe.fusion.settings import FusionSettings
+from pnpframe.fusion.solving import Recipe
 from pnpframe.io.format import FORMAT_VERSION
 from pnpframe.registry.composing import chosen, compose, typed
 from pnpframe.registry.options import build, describe, parameters
@@ -45,10 +44,7 @@ def tags_for(config: Mapping[str, Any]) -> dict[str, str]:
 @dataclass(frozen=True)
 class Choices:
     config: dict[str, Any]
-    settings: FusionSettings
-    method: Method
-    denoiser: Denoiser
-    algorithm: Algorithm
+    recipe: Recipe
     overrides: list[str]
     """Those that make the same choices by name."""
 
@@ -73,7 +69,12 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
     solver: Any = lookup("algorithm", config["algorithm"]["_name_"]).cls
     if solver.solves_linear_system and not is_linear(chosen_denoiser) and not chosen(given, "algorithm"):
         config = composed("algorithm=pgd") | {"denoiser": config["denoiser"]}
-    objects = [instantiate(kind, config, instances) for kind in ("method", "algorithm")]
+    recipe = Recipe(
+        method=instantiate("method", config, instances),
+        algorithm=instantiate("algorithm", config, instances),
+        denoiser=chosen_denoiser,
+        settings=typed(FusionSettings, config),
+    )
     kept = {key: value for key, value in config.items() if plug_and_play or key not in ("denoiser", "algorithm")}
     named = [f"{kind}={config[kind]['_name_']}" for kind in instances]
     named += [
@@ -82,7 +83,7 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
         for key, value in config[kind].items()
         if key != "_name_" and value is not None
     ]
-    return Choices(kept, typed(FusionSettings, config), objects[0], chosen_denoiser, objects[1], [*named, *given])
+    return Choices(kept, recipe, [*named, *given])
 
 
 def _applies(default: str, overrides: Sequence[str]) -> bool:

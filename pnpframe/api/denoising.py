@@ -12,13 +12,14 @@ import numpy as np
 from pnpframe.api.choices import instantiate, split_choices, tags_for
 from pnpframe.api.inputs import files_of, open_image, tell_notes
 from pnpframe.api.result import Result
-from pnpframe.api.saving import Output, output_nodata
+from pnpframe.api.saving import Output
 from pnpframe.api.scoring import matching, score
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.denoising import denoise_raster
 from pnpframe.fusion.settings import DenoisingSettings
+from pnpframe.io.raster import output_nodata
 from pnpframe.registry.composing import compose, typed
 
 
@@ -32,10 +33,32 @@ def denoise(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Denoise a cube in its spectral subspace.
+    """``E' D(E cube)``: whiten the bands, and denoise the coefficients on the cube's spectral subspace E.
 
-    ``sigma`` is the noise's standard deviation in the cube's units, for all bands or for each. It and the rank are
-    estimated unless given. The other arguments are those of ``fuse``.
+    Parameters
+    ----------
+    cube : path, xarray.DataArray, or array of shape (rows, columns, bands)
+        The noisy cube.
+    sigma : float or sequence of float, optional
+        The noise's standard deviation in the cube's units, for all bands or for each. Default: estimated.
+    denoiser : str or Denoiser, optional
+        A registered name or an instance. Default: ``"caskd"``.
+    overrides : sequence of str, optional
+        Config keys, as on the command line: ``["subspace.rank=8"]``.
+    truth : image, optional
+        Only used to score the result.
+    output : path, optional
+        Where to write the cube.
+    overwrite : bool, default False
+        Whether to replace an existing output.
+
+    Examples
+    --------
+    >>> import numpy as np, pnpframe
+    >>> clean = pnpframe.sample()[::5]
+    >>> noisy = clean + np.random.default_rng(0).normal(0, 400, clean.shape)
+    >>> pnpframe.denoise(noisy, truth=clean).metrics["rmse"] < 200
+    True
     """
     require(sigma is None or np.all(np.asarray(sigma) > 0), f"sigma must be positive, not {sigma}.")
     given, instances = split_choices(overrides, denoiser=denoiser)
@@ -54,7 +77,9 @@ def denoise(
         began = time.perf_counter()
         pixels, parameters = denoise_raster(noisy, chosen, sigma, settings)
         seconds = time.perf_counter() - began
-        nodata = output_nodata(noisy, bool(np.isnan(pixels.constants).any() or np.isnan(pixels.coefficients).any()))
+        nodata = output_nodata(
+            noisy, holes=bool(np.isnan(pixels.constants).any() or np.isnan(pixels.coefficients).any())
+        )
         raster = replace(noisy, pixels=pixels, nodata=nodata, gains=None, offsets=None, tags=tags_for(config))
         raster = replace(raster, bare=False, files=(), notes=(), label="the result")
         if target:

@@ -1,10 +1,10 @@
-"""``fuse``: read, align, estimate what was not given, solve, write."""
+"""``fuse``: open the inputs, run the pipeline, and write the result."""
 
 import math
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,25 +22,25 @@ from pnpframe.api.inputs import (
     with_wavelengths,
 )
 from pnpframe.api.result import Result
-from pnpframe.api.saving import Output, output_nodata
+from pnpframe.api.saving import Output
 from pnpframe.api.scoring import matching, score
-from pnpframe.api.stages import Progress, Solved, identity_of, solve_tiled, solve_whole, write_result
 from pnpframe.core.algorithm import Algorithm, Callback
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
-from pnpframe.core.errors import require
 from pnpframe.core.threads import limit_threads
-from pnpframe.fusion.alignment import align
-from pnpframe.fusion.job import Job
-from pnpframe.fusion.method import Estimates, Method, Run
-from pnpframe.fusion.registration import register
-from pnpframe.fusion.scene import Scene
+from pnpframe.fusion import pipeline
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.methods.interface import Method
 from pnpframe.fusion.settings import FusionSettings
-from pnpframe.fusion.tiles import plan_tiles
-from pnpframe.io.pixels import Factored
+from pnpframe.fusion.solved import Progress
+from pnpframe.fusion.tiling.checkpoints import Checkpoints
 from pnpframe.io.raster import Raster
 from pnpframe.operators.spatial import Blur
+from pnpframe.registry.composing import flattened
 from pnpframe.verify.certificate import Certificate
+
+# A resumed run may change these, since no tile depends on them.
+_FREE_ON_RESUMING = ("threads", "tiles.scheduler")
 
 
 def fuse(
@@ -61,125 +61,189 @@ def fuse(
     callback: Callback | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Fuse a hyperspectral and a multispectral image. What is not given is estimated from them.
+    """Find the cube Z for which ``hs = subsample(blur(Z)) + noise`` and ``ms = srf @ Z + noise``.
+
+    What is not given is estimated from the two images.
 
     Parameters
     ----------
-    hs, ms, truth
-        Paths, ``xarray.DataArray`` objects, or ``(rows, columns, bands)`` arrays. A truth is only used for scoring.
-    srf, psf
-        The spectral response and the blur: an array, a file or a name.
-    method, denoiser, algorithm
-        A registered name or an instance.
-    overrides
+    hs, ms : path, xarray.DataArray, or array of shape (rows, columns, bands)
+        The coarse image with many bands, and the sharp image with few.
+    srf : array, path or str, optional
+        The spectral response: a matrix of MS bands by HS bands, a table, or a sensor as in ``"sentinel-2a:B2,B3"``.
+    psf : array, path or str, optional
+        The blur on the MS grid: a kernel, ``"starck-murtagh"``, ``"box"`` or ``"gaussian[:SIGMA[:SIZE]]"``.
+    method : str or Method, optional
+        A registered name or an instance. Default: ``"hydefuse"``.
+    denoiser, algorithm : str, Denoiser or Algorithm, optional
+        Likewise. Default: the method's own.
+    overrides : sequence of str, optional
         Config keys, as on the command line: ``["subspace.rank=8"]``.
-    wavelengths
-        Of the HS bands, if the file has none.
-    mask
-        One image or a list, each of the HS or the MS size. Non-zero pixels are left out.
-    output, overwrite
+    wavelengths : array or path, optional
+        Of the HS bands, if their file has none.
+    mask : image or list of images, optional
+        Each of the HS or the MS size. Non-zero pixels are left out.
+    truth : image, optional
+        Only used to score the result.
+    output : path, optional
         Where to stream the cube. Only then is anything written, and only then can a tiled run resume.
-    callback
+    overwrite : bool, default False
+        Whether to replace an existing output. An input is never replaced.
+    callback : callable, optional
         Called with the iteration number, the ``(bands, rows, columns)`` estimate and its relative change.
-    progress
+    progress : callable, optional
         Called with a description and the share of the work that is done.
+
+    Returns
+    -------
+    Result
+        The cube in the HS image's units, on the MS image's grid.
+
+    Examples
+    --------
+    >>> import pnpframe
+    >>> pair = pnpframe.simulate(pnpframe.sample()[::10])
+    >>> result = pnpframe.fuse(pair.hs, pair.ms)
+    >>> pair.hs.shape, result.cube.shape
+    ((20, 24, 24), (20, 96, 96))
+    >>> result.certificate.guaranteed
+    True
     """
-    tell = progress or (lambda *_: None)
+    progress = progress or (lambda *_: None)
     choices = choose(overrides, method, denoiser, algorithm)
-    settings = choices.settings
+    settings = choices.recipe.settings
+    given = _Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, truth=truth)
     with limit_threads(settings.threads):
-        tell("Reading", 0)
-        images = with_masks(
-            open_image(hs, "the HS image", settings.hs), open_image(ms, "the MS image", settings.ms), mask
-        )
-        reference = None if truth is None else open_image(truth, "the truth")
-        inputs = files_of(*images, reference, srf, psf, wavelengths)
-        target = None if output is None else Output(Path(output), overwrite, inputs)
-        candidates, response = _read(*images, srf, psf, wavelengths, settings)
-        shape, itemsize = (candidates[0].hs.shape[0], *candidates[0].shape), np.dtype(settings.dtype).itemsize
-        reference = reference and matching(reference, shape)
+        progress("Reading", 0)
+        inputs = _open(given, settings)
+        target = None if output is None else Output(Path(output), overwrite, inputs.files)
         if target:
-            target.check_room(shape, itemsize)
-        Blur((1, 1, 1)).forward(np.ones((1, 1, 1), settings.dtype))  # loads numba, which is no part of `seconds`
-        began = time.perf_counter()
-        scene = register(candidates, settings.forward, psf is not None)
-        job = Job(scene, response, choices.method, Run(settings, choices.denoiser, choices.algorithm, Estimates()))
-        plan = plan_tiles(job, lazy=target is None and is_lazy([hs, ms]))
-        require(not (plan and callback), "A tiled run has no single iterate, so it takes no callback. Use progress=.")
-        if target and plan and not target.checkpoints.exists():
-            target.check_room(shape, itemsize, with_checkpoints=True)
-        if plan is None:
-            solved = solve_whole(job, callback, tell)
-        else:
-            identity = identity_of(job, choices, images) if target else {}
-            solved = solve_tiled(replace(job, run=replace(job.run, tiled=True)), plan, target, identity, tell)
-        raster, seconds = _raster(job, solved, choices), time.perf_counter() - began
-        if target:
-            raster = write_result(raster, target, tiled=plan is not None, tell=tell)
-        fused, estimates = solved.summary, job.run.estimates
-        return Result(
-            raster,
-            choices.config,
-            estimates.parameters,
-            seconds,
-            fused.history,
-            fused.converged,
-            fused.certificate or Certificate.without_theorem("this method"),
-            estimates.values["quality"],
-            score(raster, reference, math.sqrt(math.prod(job.scene.ratio))) if reference else None,
-            job.scene,
-            reference,
-            tuple(inputs),
-            _command(
-                hs,
-                ms,
-                output,
-                {"srf": srf, "psf": psf, "wavelengths": wavelengths, "mask": mask, "truth": truth},
-                choices,
-            ),
+            target.check_room(inputs.result_shape, np.dtype(settings.dtype).itemsize)
+        request = pipeline.Request(
+            candidates=inputs.candidates,
+            response=inputs.response,
+            psf_given=psf is not None,
+            recipe=choices.recipe,
+            lazy=target is None and is_lazy([hs, ms]),
+            checkpoints=_checkpoints(target, inputs, choices) if target else None,
+            callback=callback,
+            progress=progress,
         )
+        fusion, seconds = _timed(request)
+        raster = replace(fusion.cube, tags=tags_for(choices.config))
+        if target:
+            raster = target.write_fusion(raster, tiled=fusion.solved.tiles is not None, progress=progress)
+        command = _command(given, output, choices)
+        return _result(raster, fusion, inputs=inputs, config=choices.config, seconds=seconds, command=command)
 
 
-def _command(hs: Any, ms: Any, output: Any, flags: dict[str, Any], choices: Choices) -> tuple[str, ...]:
+@dataclass(frozen=True, kw_only=True)
+class _Given:
+    """The arguments of ``fuse`` that name or hold data."""
+
+    hs: Any
+    ms: Any
+    srf: Any
+    psf: Any
+    wavelengths: Any
+    mask: Any
+    truth: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Inputs:
+    """The same, opened and placed. No image has been read yet."""
+
+    hs: Raster
+    ms: Raster
+    candidates: list[Scene]
+    response: Array | None
+    truth: Raster | None
+    files: list[Path]
+    result_shape: tuple[int, int, int]
+
+
+def _open(given: _Given, settings: FusionSettings) -> _Inputs:
+    hs = open_image(given.hs, "the HS image", settings.hs)
+    ms = open_image(given.ms, "the MS image", settings.ms)
+    hs, ms = with_masks(hs, ms, given.mask)
+    truth = None if given.truth is None else open_image(given.truth, "the truth")
+
+    candidates = pipeline.place(hs, ms, settings, psf=read_psf(given.psf))
+    placed_hs = with_wavelengths(candidates[0].hs, given.wavelengths)
+    placed_ms = candidates[0].ms
+    tell_notes(placed_hs, placed_ms)
+    shape = (placed_hs.shape[0], *candidates[0].shape)
+    return _Inputs(
+        hs=hs,
+        ms=ms,
+        candidates=[replace(scene, hs=placed_hs) for scene in candidates],
+        response=read_response(given.srf, placed_hs, placed_ms),
+        truth=truth and matching(truth, shape),
+        files=files_of(hs, ms, truth, given.srf, given.psf, given.wavelengths),
+        result_shape=shape,
+    )
+
+
+def _checkpoints(target: Output, inputs: _Inputs, choices: Choices) -> Checkpoints:
+    itemsize = np.dtype(choices.recipe.settings.dtype).itemsize
+    return Checkpoints(
+        folder=target.checkpoints,
+        hs=inputs.hs,
+        ms=inputs.ms,
+        response=inputs.response,
+        settings={key: value for key, value in flattened(choices.config) if key not in _FREE_ON_RESUMING},
+        check_room=lambda: target.check_room(inputs.result_shape, itemsize, with_checkpoints=True),
+    )
+
+
+def _timed(request: pipeline.Request) -> tuple[pipeline.Fusion, float]:
+    # Loading numba is start-up, which the time leaves out.
+    Blur((1, 1, 1)).forward(np.ones((1, 1, 1), request.recipe.settings.dtype))
+    began = time.perf_counter()
+    fusion = pipeline.run(request)
+    return fusion, time.perf_counter() - began
+
+
+def _result(
+    raster: Raster,
+    fusion: pipeline.Fusion,
+    *,
+    inputs: _Inputs,
+    config: dict[str, Any],
+    seconds: float,
+    command: tuple[str, ...],
+) -> Result:
+    ratio = math.sqrt(math.prod(fusion.scene.ratio))
+    return Result(
+        raster=raster,
+        config=config,
+        parameters=fusion.parameters(),
+        seconds=seconds,
+        history=fusion.solved.history,
+        converged=fusion.solved.converged,
+        certificate=fusion.solved.certificate or Certificate.without_theorem("this method"),
+        quality=asdict(fusion.quality),
+        metrics=score(raster, inputs.truth, ratio) if inputs.truth else None,
+        _source=fusion.scene,
+        _calibration=fusion.calibration,
+        _truth=inputs.truth,
+        _inputs=tuple(inputs.files),
+        _command=command,
+    )
+
+
+def _command(given: _Given, output: Any, choices: Choices) -> tuple[str, ...]:
     """The command line of this call. An array stands as a name in capitals."""
 
     def word(value: Any, name: str) -> str:
         return os.fspath(value) if isinstance(value, str | os.PathLike) else name.upper()
 
-    words = ["pnpframe", "fuse", word(hs, "hs"), word(ms, "ms"), "-o", word(output, "out.tif")]
-    for name, value in flags.items():
-        for item in () if value is None else value if name == "mask" and isinstance(value, list) else [value]:
-            words += [f"--{name}", word(item, name)]
+    masks = given.mask if isinstance(given.mask, list) else [given.mask]
+    flags = [("srf", given.srf), ("psf", given.psf), ("wavelengths", given.wavelengths)]
+    flags += [*(("mask", mask) for mask in masks), ("truth", given.truth)]
+    words = ["pnpframe", "fuse", word(given.hs, "hs"), word(given.ms, "ms"), "-o", word(output, "out.tif")]
+    for name, value in flags:
+        if value is not None:
+            words += [f"--{name}", word(value, name)]
     return (*words, *choices.overrides)
-
-
-def _read(
-    hs: Raster, ms: Raster, srf: Any, psf: Any, wavelengths: Any, settings: FusionSettings
-) -> tuple[list[Scene], Array | None]:
-    candidates = align(hs, ms, settings.forward, read_psf(psf))
-    hs, ms = with_wavelengths(candidates[0].hs, wavelengths), candidates[0].ms
-    tell_notes(hs, ms)
-    settings.subspace.within(hs.shape[0], hs.shape[1] * hs.shape[2])
-    return [replace(scene, hs=hs) for scene in candidates], read_response(srf, hs, ms)
-
-
-def _raster(job: Job, solved: Solved, choices: Choices) -> Raster:
-    hs, ms, constants = job.scene.hs, job.scene.ms, job.calibration.hs.constants
-    holes = (
-        np.isnan(constants).any()
-        or not isinstance(solved.coefficients, np.ndarray)
-        or np.isnan(solved.coefficients[0]).any()
-    )
-    return Raster(
-        Factored(solved.coefficients, solved.basis, constants),
-        wavelengths=hs.wavelengths,
-        fwhm=hs.fwhm,
-        band_names=hs.band_names,
-        units=hs.units,
-        nodata=output_nodata(hs, bool(holes)),
-        good_bands=hs.good_bands,
-        crs=ms.crs or (hs.crs if ms.transform else None),
-        transform=ms.transform,
-        tags=tags_for(choices.config),
-        label="the result",
-    )

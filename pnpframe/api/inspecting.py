@@ -39,14 +39,26 @@ def _details(entry: Entry) -> dict[str, Any]:
 
 
 def open_cube(source: Any) -> xarray.DataArray:
-    """Any readable file as a lazy ``(band, y, x)`` array of physical values, NaN where there are none."""
+    """Any readable file as a lazy ``(band, y, x)`` array of physical values, NaN where there are none.
+
+    Parameters
+    ----------
+    source : path, xarray.DataArray or array
+        A file, ``FILE:NAME``, a folder or a glob; or an array with its bands last.
+    """
     raster = open_image(source, "the cube")
     tell_notes(raster)
     return to_xarray(raster, lazy_values(raster))
 
 
 def info(source: Any) -> dict[str, Any]:
-    """What is understood from an input, without reading its pixels."""
+    """What is understood from an input, without reading its pixels.
+
+    Parameters
+    ----------
+    source : path, xarray.DataArray or array
+        A file, ``FILE:NAME``, a folder or a glob; or an array with its bands last.
+    """
     raster = open_image(source, "the cube")
     bands, rows, columns = raster.shape
     crs = None

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.scene import Scene
+from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.io.raster import Raster
 
 if TYPE_CHECKING:

@@ -15,8 +15,9 @@ import numpy as np
 from pnpframe.api.pictures import comparison
 from pnpframe.api.saving import Output
 from pnpframe.core.threads import limit_threads
-from pnpframe.fusion.scene import Scene
-from pnpframe.fusion.scheduling import LazyCoefficients
+from pnpframe.fusion.estimation.calibration import Calibration
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.tiling.scheduling import LazyCoefficients
 from pnpframe.io.labelled import lazy_values, to_xarray
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
@@ -30,25 +31,44 @@ _EAGER_VALUES = 250_000_000
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """A fused or denoised cube, and how it was made. Fields that start with an underscore are internal."""
+    """A fused or denoised cube, and how it was made. ``fuse`` and ``denoise`` return one.
+
+    Parameters
+    ----------
+    raster : Raster
+        The cube, read one window at a time. ``cube`` is the same as a DataArray.
+    config : dict
+        The resolved settings.
+    parameters : dict
+        All that was used or estimated.
+    seconds : float
+        Spent on estimating and solving, without start-up, writing and scoring.
+    history : tuple of float, optional
+        The relative change at each iteration; of a tiled run, in the tile that took most.
+    converged : bool, default True
+        Whether the iteration reached its tolerance.
+    certificate : Certificate, optional
+        Whether a theorem guarantees convergence, and why.
+    quality : dict, optional
+        How well the result and the model fit the inputs; it needs no truth.
+    metrics : dict, optional
+        The scores against the truth, if one was given.
+    """
 
     raster: Raster
     config: dict[str, Any]
     parameters: dict[str, Any]
-    """All that was used or estimated."""
     seconds: float
-    """Spent on estimating and solving, without start-up, writing and scoring."""
     history: tuple[float, ...] = ()
-    """The relative change at each iteration; of a tiled run, in the tile that took most."""
     converged: bool = True
     certificate: Certificate | None = None
     quality: dict[str, float] = field(default_factory=dict)
-    """How well the result and the model fit the inputs; it needs no truth."""
     metrics: dict[str, float] | None = None
     _source: Raster | Scene | None = None
     _truth: Raster | None = None
     _inputs: tuple[Path, ...] = ()
     _command: tuple[str, ...] = ()
+    _calibration: Calibration | None = None
 
     @property
     def method(self) -> str:
@@ -70,7 +90,15 @@ class Result:
             return to_xarray(self.raster, self.raster.read())
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the cube in the format of the file's extension, completely or not at all."""
+        """Write the cube, completely or not at all.
+
+        Parameters
+        ----------
+        path : path
+            Its extension names the format.
+        overwrite : bool, default False
+            Whether to replace an existing file. An input is never replaced.
+        """
         output = Output(Path(path), overwrite, self._inputs)
         output.check_room(self.raster.shape, self.raster.float_dtype.itemsize)
         with limit_threads(self.config["threads"]):

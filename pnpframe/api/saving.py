@@ -1,14 +1,16 @@
 """Checking and writing a cube by the name of its file."""
 
 import math
+import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from pnpframe.core.errors import require
-from pnpframe.fusion.subspace import RANKS
+from pnpframe.fusion.estimation.subspace import LARGEST_RANK
+from pnpframe.fusion.solved import SOLVING_ENDS, Progress
 from pnpframe.io.netcdf import Compact
+from pnpframe.io.pixels import Observed
 from pnpframe.io.raster import Raster
 from pnpframe.io.saving import check_outputs, check_space, write_raster, writer_for
 from pnpframe.registry.plugins import formats
@@ -23,7 +25,7 @@ class Output:
         check_outputs(self.format.outputs(path), overwrite, inputs)
 
     def check_room(self, shape: Sequence[int], itemsize: int, *, with_checkpoints: bool = False) -> None:
-        rank = min(shape[0], RANKS[1])
+        rank = min(shape[0], LARGEST_RANK)
         bands = rank if isinstance(self.format, Compact) else shape[0]
         band = math.prod(shape[1:]) * itemsize
         require(
@@ -35,9 +37,17 @@ class Output:
     def write(self, raster: Raster, scratch: Path | None = None) -> None:
         write_raster(raster, self.path, self.format, scratch)
 
+    def write_fusion(self, raster: Raster, *, tiled: bool, progress: Progress) -> Raster:
+        """Write, and return what the result reads from afterwards: a tiled run's checkpoints are gone by then."""
+        written = 0.0
 
-def output_nodata(source: Raster, holes: bool) -> float | None:
-    """The input's value, as float32 can hold it, or NaN if the result has holes and the input named no value."""
-    if source.nodata is None:
-        return math.nan if holes else None
-    return float(np.float32(source.nodata)) if not abs(source.nodata) > float(np.finfo(np.float32).max) else math.nan
+        def on_read(share: float) -> None:
+            nonlocal written
+            written += share
+            progress("Writing", SOLVING_ENDS + (1 - SOLVING_ENDS) * min(written, 1))
+
+        self.write(replace(raster, pixels=Observed(raster.pixels, on_read)), self.checkpoints if tiled else None)
+        if not tiled:
+            return raster
+        shutil.rmtree(self.checkpoints)
+        return replace(raster, pixels=self.format.read(self.path, None).pixels)

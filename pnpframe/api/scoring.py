@@ -33,7 +33,21 @@ def score(estimate: Raster, truth: Raster, ratio: float, peak: float | None = No
 def evaluate(estimate: Any, truth: Any, ratio: float, *, peak: float | None = None) -> dict[str, float]:
     """PSNR, RMSE, SAM, ERGAS and UIQI over the pixels that both cubes have, and the ``peak`` that PSNR used.
 
-    ``ratio`` is the number of MS pixels per HS pixel, which ERGAS needs. ``peak`` defaults to the truth's.
+    Parameters
+    ----------
+    estimate, truth : path, Result, xarray.DataArray, or array of shape (rows, columns, bands)
+        Two cubes of one size.
+    ratio : float
+        MS pixels per HS pixel, which ERGAS needs.
+    peak : float, optional
+        For PSNR. Default: the truth's largest magnitude.
+
+    Examples
+    --------
+    >>> import numpy as np, pnpframe
+    >>> truth = np.ones((8, 8, 3))
+    >>> round(pnpframe.evaluate(truth + 0.1, truth, ratio=4)["psnr"], 6)
+    20.0
     """
     require(ratio >= 1, f"The ratio is MS pixels per HS pixel, at least 1, not {ratio}.")
     require(peak is None or peak > 0, f"The peak must be positive, not {peak}.")

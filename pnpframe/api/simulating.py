@@ -19,6 +19,7 @@ from pnpframe.fusion.settings import SimulationSettings
 from pnpframe.fusion.simulation import simulate_pair
 from pnpframe.io.format import FORMAT_VERSION
 from pnpframe.io.labelled import from_xarray, to_xarray
+from pnpframe.io.raster import Raster
 from pnpframe.io.saving import check_outputs, make_folder, staged, writer_for
 from pnpframe.registry.composing import compose, typed
 from pnpframe.registry.plugins import formats
@@ -29,7 +30,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A pair, the truth that it was made from, and the response and PSF as ``fuse`` takes them."""
+    """A simulated pair, and all that it was made from. ``simulate`` returns one.
+
+    Parameters
+    ----------
+    hs, ms : xarray.DataArray
+        The two images, as ``(band, y, x)``.
+    truth : xarray.DataArray
+        The sharp cube, cropped to whole HS pixels.
+    srf, psf : array
+        The response and the blur, as ``fuse`` takes them.
+    config : dict
+        The resolved settings.
+    parameters : dict
+        The geometry and the noise levels that were used.
+    """
 
     hs: xarray.DataArray
     ms: xarray.DataArray
@@ -49,7 +64,17 @@ class Simulation:
         return [*pairs, f"forward.boundary={self.parameters['boundary']}"]
 
     def save(self, folder: str | os.PathLike[str], *, extension: str = ".npy", overwrite: bool = False) -> None:
-        """Write ``hs``, ``ms`` and ``truth``, ``srf.csv``, ``psf.csv`` and ``simulation.json``, all or none."""
+        """Write ``hs``, ``ms`` and ``truth``, ``srf.csv``, ``psf.csv`` and ``simulation.json``, all or none.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if it does not exist.
+        extension : str, default ".npy"
+            Names the format of the three cubes.
+        overwrite : bool, default False
+            Whether to replace existing files.
+        """
         place, suffix = Path(folder), "." + extension.lstrip(".")
         cubes = {f"{name}{suffix}": getattr(self, name) for name in ("hs", "ms", "truth")}
         tables = {"srf.csv": self.srf, "psf.csv": self.psf}
@@ -71,13 +96,45 @@ class Simulation:
 def simulate(
     truth: Any, *, srf: Any = None, psf: Any = None, wavelengths: Any = None, overrides: Sequence[str] = ()
 ) -> Simulation:
-    """``hs = subsample(blur(truth)) + noise`` and ``ms = srf @ truth + noise``, in the truth's units."""
+    """``hs = subsample(blur(truth)) + noise`` and ``ms = srf @ truth + noise``, in the truth's units.
+
+    Parameters
+    ----------
+    truth : path, xarray.DataArray, or array of shape (rows, columns, bands)
+        The sharp cube.
+    srf : array, path or str, optional
+        The spectral response, as for ``fuse``. Default: ``ms_bands`` means of equal runs of bands.
+    psf : array, path or str, optional
+        The blur, as for ``fuse``. Default: ``"starck-murtagh"``.
+    wavelengths : array or path, optional
+        Of the truth's bands, if its file has none.
+    overrides : sequence of str, optional
+        Config keys, such as ``forward.ratio``, ``snr.hs``, ``snr.ms`` and ``ms_bands``.
+
+    Examples
+    --------
+    >>> import pnpframe
+    >>> pair = pnpframe.simulate(pnpframe.sample(), overrides=["forward.ratio=3", "ms_bands=5"])
+    >>> pair.hs.shape, pair.ms.shape
+    ((200, 32, 32), (5, 96, 96))
+    """
     config = compose("simulate", overrides)
     settings = typed(SimulationSettings, config)
     with limit_threads(settings.threads):
         source = with_wavelengths(open_image(truth, "the truth", settings.truth), wavelengths)
         tell_notes(source)
-        *rasters, response, used = simulate_pair(source, read_response(srf, source, None), read_psf(psf), settings)
-    hs, ms, cube = (to_xarray(replace(raster, tags=tags_for(config)), raster.pixels) for raster in rasters)
-    inputs = tuple(files_of(source, srf, psf, wavelengths))
-    return Simulation(hs, ms, cube, response, np.array(used["psf_kernel"]), config, used, inputs)
+        made = simulate_pair(source, read_response(srf, source, None), read_psf(psf), settings)
+
+    def labelled(raster: Raster) -> xarray.DataArray:
+        return to_xarray(replace(raster, tags=tags_for(config)), raster.pixels)
+
+    return Simulation(
+        hs=labelled(made.hs),
+        ms=labelled(made.ms),
+        truth=labelled(made.truth),
+        srf=made.response,
+        psf=np.array(made.parameters["psf_kernel"]),
+        config=config,
+        parameters=made.parameters,
+        _inputs=tuple(files_of(source, srf, psf, wavelengths)),
+    )

@@ -34,10 +34,38 @@ def solve(
 ) -> CertifiedSolution:
     """Recover ``x``, of shape ``(bands, rows, columns)``, from ``observed = operator(x) + noise``.
 
-    ``operator`` is a ``LinearOperator``, or a SciPy one on flattened arrays; then ``x`` has the shape of ``start``,
-    or else of ``observed``. The denoiser runs at noise level ``sigma``, frozen on ``guide`` if it can be. ``start``
-    defaults to ``A' observed / |A|^2``, and ``guide`` to the start. The result has ``x``, ``converged``,
-    ``iterations``, ``history`` and ``certificate``.
+    Parameters
+    ----------
+    operator : LinearOperator, or a SciPy operator or matrix
+        A SciPy one acts on flattened arrays; ``x`` then has the shape of ``start``, or else of ``observed``.
+    observed : array
+        The measurements.
+    sigma : float
+        The noise level at which the denoiser runs.
+    denoiser : str or Denoiser, default "caskd"
+        A registered name or an instance. It is frozen on the guide if it can be.
+    algorithm : str or Algorithm, default "pgd"
+        A registered name or an instance.
+    start : array, optional
+        The first iterate. Default: ``A' observed / |A|^2``.
+    guide : array, optional
+        What the denoiser takes its weights from. Default: the start.
+    callback : callable, optional
+        Called with the iteration number, the iterate and its relative change.
+
+    Returns
+    -------
+    CertifiedSolution
+        It has ``x``, ``converged``, ``iterations``, ``history`` and ``certificate``.
+
+    Examples
+    --------
+    >>> import pnpframe
+    >>> from pnpframe.operators import Blur
+    >>> image = pnpframe.sample().values[30:31] / 1e4
+    >>> blur = Blur(image.shape)
+    >>> pnpframe.solve(blur, blur(image), sigma=0.01, denoiser="bandwise-kernel").certificate.guaranteed
+    True
     """
     if not isinstance(operator, LinearOperator):
         operator = LinearOperator.from_scipy(

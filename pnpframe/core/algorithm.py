@@ -24,9 +24,21 @@ _SETTLED = 1e-4
 class Requirements:
     """What an algorithm needs in order to converge to one fixed point.
 
-    Every stage of the denoiser must be linear and nonexpansive, and the first must have ``first_stage``.
-    ``whole`` is asked of the denoiser as one map. The step, in units of 1/beta, must be below ``step_below``,
-    or may equal it if ``step_inclusive``.
+    Every stage of the denoiser must also be linear and nonexpansive.
+
+    Parameters
+    ----------
+    statement : str
+        What follows if all premises hold. The certificate shows it.
+    first_stage : frozenset of Property, optional
+        Asked of the stage that is applied first. Default: linear, self-adjoint, positive semidefinite, nonexpansive and
+        irreducible.
+    whole : frozenset of Property, optional
+        Asked of the denoiser as one map. Default: linear.
+    step_below : float, default inf
+        The step, in units of 1/beta, must be below this.
+    step_inclusive : bool, default False
+        Whether it may also equal that limit.
     """
 
     statement: str
@@ -41,13 +53,24 @@ class Requirements:
 
 @dataclass(frozen=True)
 class Problem:
-    """A data term, a denoiser at a fixed noise level, and the step ``gamma`` in absolute units."""
+    """The fixed-point problem ``x = denoise(x - gamma data.gradient(x))``.
+
+    Parameters
+    ----------
+    data : DataTerm
+        A convex quadratic, with ``gradient(x)``, ``prox(v, gamma)``, ``hessian``, ``target`` and ``beta``.
+    denoise : callable
+        The denoiser at a fixed noise level, frozen if it can be.
+    gamma : float
+        The step, in absolute units.
+    precondition : callable, optional
+        An approximate inverse of ``gamma K + I - D``, for the algorithms that can use one.
+    """
 
     data: DataTerm
     denoise: Map
     gamma: float
     precondition: Map | None = None
-    """An approximate inverse of ``gamma K + I - D``, for the algorithms that can use one."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +90,30 @@ Callback = Callable[[int, Array, float], None]
 
 
 class Algorithm(ABC):
-    """An iteration. ``step`` is in units of 1/beta; it stops when the relative change is below ``tolerance``.
+    """An iteration. A subclass writes ``iterate``, and sets ``requirements`` if a theorem applies.
 
-    With a tolerance of 0 it runs all its iterations, and counts as converged if the last change is below 1e-4.
+    Parameters
+    ----------
+    step : float, default 1
+        In units of 1/beta, where beta is the Lipschitz constant of the data term's gradient.
+    max_iterations : int, default 100
+        It stops after this many, converged or not.
+    tolerance : float, default 1e-4
+        It stops when the relative change is below this. With 0 it runs all its iterations, and counts as converged if
+        the last change is below 1e-4.
+
+    Examples
+    --------
+    >>> import numpy as np, pnpframe
+    >>> from pnpframe.operators import Blur
+    >>> class Averaged(pnpframe.Algorithm):
+    ...     def iterate(self, problem, x):
+    ...         while True:
+    ...             x = (x + problem.denoise(x - problem.gamma * problem.data.gradient(x))) / 2
+    ...             yield x
+    >>> observed = np.random.default_rng(0).random((1, 16, 16))
+    >>> pnpframe.solve(Blur(observed.shape), observed, sigma=0.1, denoiser="gaussian", algorithm=Averaged()).converged
+    True
     """
 
     requirements: Requirements | None = None
@@ -84,12 +128,32 @@ class Algorithm(ABC):
 
     @abstractmethod
     def iterate(self, problem: Problem, x: Array) -> Iterator[Array | tuple[Array, float]]:
-        """Yield each new iterate, or the iterate and a residual if its change alone says too little."""
+        """Yield each new iterate, or the iterate and a residual if its change alone says too little.
+
+        Parameters
+        ----------
+        problem : Problem
+            The data term, the denoiser and the step.
+        x : array
+            The start. It must not be changed.
+        """
 
     def run(
         self, problem: Problem, start: Array, callback: Callback | None = None, reference: float | None = None
     ) -> Solution:
-        """Iterate from ``start``. Changes are relative to ``reference``, by default the iterate's norm."""
+        """Iterate until the tolerance or the last iteration, and raise ``DivergenceError`` if the iterates blow up.
+
+        Parameters
+        ----------
+        problem : Problem
+            The data term, the denoiser and the step.
+        start : array
+            The first iterate.
+        callback : callable, optional
+            Called with the iteration number, the iterate and its relative change.
+        reference : float, optional
+            The norm to which changes are relative. Default: the iterate's.
+        """
         self._check(problem)
         x = as_float(start)
         changes: list[float] = []

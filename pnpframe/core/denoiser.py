@@ -7,16 +7,32 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 from pnpframe.core.arrays import Array, Shape, as_float
-from pnpframe.core.errors import require
+from pnpframe.core.errors import require, warn
 from pnpframe.core.krylov import Map
 from pnpframe.core.operator import LinearOperator
 from pnpframe.core.properties import LINEAR, Properties, Property
+from pnpframe.core.tuning import Tuning
 
 
 class Denoiser(ABC):
     """A map of ``(bands, rows, columns)`` arrays that keeps shape and dtype and leaves its input alone.
 
-    ``examples`` maps constructor arguments to the values that ``pnpframe verify`` should try.
+    Attributes
+    ----------
+    properties : frozenset of Property
+        What it claims. A run's certificate rests on these, and probes them.
+    examples : dict
+        For each constructor argument, the values that ``pnpframe verify`` should try.
+
+    Examples
+    --------
+    >>> import numpy as np, pnpframe
+    >>> class TowardsMean(pnpframe.Denoiser):
+    ...     properties = frozenset({pnpframe.Property.LINEAR, pnpframe.Property.NONEXPANSIVE})
+    ...     def __call__(self, x, sigma):
+    ...         return (x + x.mean((1, 2), keepdims=True)) / 2
+    >>> pnpframe.verify.check(TowardsMean()).passed
+    True
     """
 
     properties: Properties = frozenset()
@@ -24,24 +40,81 @@ class Denoiser(ABC):
 
     @abstractmethod
     def __call__(self, x: Array, sigma: float) -> Array:
-        """Remove noise of standard deviation ``sigma``, in the units of ``x``."""
+        """``x`` without its noise.
+
+        Parameters
+        ----------
+        x : array of shape (bands, rows, columns)
+            In float32 or float64.
+        sigma : float
+            The noise's standard deviation, in the units of ``x``.
+        """
+
+    def tuned_to(self, problem: Tuning) -> Denoiser:
+        """A copy with the settings that suit ``problem``. A fusion method asks for it before each round.
+
+        What the user set should stay as it is. By default this returns the denoiser itself, which declines: the
+        automatic methods then weaken a fixed linear filter, and run any other denoiser as it is.
+
+        Parameters
+        ----------
+        problem : Tuning
+            The guide, and how much regularisation the data call for.
+        """
+        return self
+
+    def used_settings(self) -> Mapping[str, Any]:
+        """What a fusion lists under ``parameters`` for this denoiser once it is tuned: numbers or arrays, by name."""
+        return {}
+
+    def _follows_guide(self) -> bool:
+        return False
 
 
 class GuidedDenoiser(Denoiser):
-    """A denoiser that is linear once its weights are fixed. ``properties`` describes the frozen operator."""
+    """A denoiser that is linear once its weights are fixed. ``properties`` describes the frozen operator.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pnpframe.denoisers import BandwiseKernel
+    >>> guide = np.random.default_rng(0).random((1, 6, 6))
+    >>> matrix = BandwiseKernel().freeze(guide, sigma=0.3).to_dense()
+    >>> np.allclose(matrix, matrix.T), np.allclose(matrix.sum(1), 1)
+    (True, True)
+    """
 
     properties: Properties = LINEAR
 
     @abstractmethod
     def freeze(self, guide: Array, sigma: float) -> LinearOperator:
-        """The linear operator whose weights come from ``guide``."""
+        """The linear operator whose weights come from ``guide``.
+
+        Parameters
+        ----------
+        guide : array of shape (bands, rows, columns)
+            An estimate of the clean image. The operator acts on arrays of its shape.
+        sigma : float
+            The standard deviation of the noise that the operator is to remove.
+        """
 
     def fit(self, guide: Array, sigma: float) -> GuidedDenoiser:
-        """A copy that has learnt from ``guide`` all that is global to an image, so that tiles can share it."""
+        """A copy that has learnt from ``guide`` all that is global to an image, so that tiles can share it.
+
+        Parameters
+        ----------
+        guide : array of shape (bands, rows, columns)
+            An estimate of the clean image, or of a sample of it.
+        sigma : float
+            The noise level at which the copy will be frozen.
+        """
         return self
 
     def __call__(self, x: Array, sigma: float) -> Array:
         return self.freeze(as_float(x), sigma).forward(x)
+
+    def _follows_guide(self) -> bool:
+        return True
 
 
 class _Bound:
@@ -74,9 +147,32 @@ def is_linear(denoiser: Denoiser) -> bool:
     return Property.LINEAR in denoiser.properties
 
 
+def is_fixed_filter(denoiser: Denoiser) -> bool:
+    """Whether it is linear and takes nothing from a guide, so that it cannot adapt to an image."""
+    return is_linear(denoiser) and not denoiser._follows_guide()
+
+
+def tune(denoiser: Denoiser, problem: Tuning) -> Denoiser:
+    tuned = denoiser.tuned_to(problem)
+    name = type(denoiser).__name__
+    require(isinstance(tuned, Denoiser), f"{name}.tuned_to returned {type(tuned).__name__}. It must return a denoiser.")
+    return tuned
+
+
+def _warn_if_call_is_bypassed(denoiser: GuidedDenoiser) -> None:
+    """A subclass that rewrites ``__call__`` but inherits ``freeze`` would be named in a result without having run."""
+    newest = next(cls for cls in type(denoiser).__mro__ if {"__call__", "freeze"} & vars(cls).keys())
+    if "freeze" not in vars(newest):
+        warn(
+            f"{newest.__name__} overrides __call__, but an iteration runs the operator from freeze, which it "
+            "inherits. Override freeze too, or subclass Denoiser."
+        )
+
+
 def freeze(denoiser: Denoiser, guide: Array, sigma: float) -> LinearOperator:
     """A linear denoiser as an operator, with its weights taken from ``guide`` if it has any."""
     if isinstance(denoiser, GuidedDenoiser):
+        _warn_if_call_is_bypassed(denoiser)
         return denoiser.freeze(guide, sigma)
     return _BoundLinear(guide.shape, _Bound(denoiser, sigma))
 

@@ -21,9 +21,32 @@ _DENSE_LIMIT = 10**8
 class LinearOperator(ABC):
     """A linear map with its exact adjoint. A subclass writes ``_forward`` and ``_adjoint``.
 
-    Both keep the float32 or float64 dtype of their input and leave the input unchanged.
-    ``examples`` maps constructor arguments to the values that ``pnpframe verify`` should try; a value
-    may be a function of ``(shape, rng)``.
+    Parameters
+    ----------
+    in_shape : tuple of int
+        Of the arrays that it takes.
+    out_shape : tuple of int, optional
+        Of the arrays that it returns. Default: the same.
+
+    Attributes
+    ----------
+    properties : frozenset of Property
+        What it claims.
+    examples : dict
+        For each constructor argument, the values that ``pnpframe verify`` should try. A value may be a function of
+        ``(shape, rng)``.
+
+    Examples
+    --------
+    >>> import numpy as np, pnpframe
+    >>> class Shift(pnpframe.LinearOperator):
+    ...     def _forward(self, x):
+    ...         return np.roll(x, 1, axis=-1)
+    ...     def _adjoint(self, y):
+    ...         return np.roll(y, -1, axis=-1)
+    >>> shift = Shift((1, 1, 3))
+    >>> (2 * shift - shift.T @ shift)(np.array([[[1.0, 2.0, 3.0]]]))
+    array([[[5., 0., 1.]]])
     """
 
     properties: Properties = LINEAR
@@ -35,25 +58,64 @@ class LinearOperator(ABC):
         self.out_shape: Shape = self.in_shape if out_shape is None else tuple(out_shape)
 
     @abstractmethod
-    def _forward(self, x: Array) -> Array: ...
+    def _forward(self, x: Array) -> Array:
+        """``T x``, in the dtype of ``x``.
+
+        Parameters
+        ----------
+        x : array of shape in_shape
+            In float32 or float64. It must not be changed.
+        """
 
     def _adjoint(self, y: Array) -> Array:
+        """``T' y``, in the dtype of ``y``. An operator that is declared self-adjoint need not write it.
+
+        Parameters
+        ----------
+        y : array of shape out_shape
+            In float32 or float64. It must not be changed.
+        """
         if Property.SELF_ADJOINT not in self.properties:
             raise NotImplementedError(f"{type(self).__name__} must define _adjoint or declare SELF_ADJOINT.")
         return self._forward(y)
 
     def forward(self, x: Array) -> Array:
+        """``T x``.
+
+        Parameters
+        ----------
+        x : array of shape in_shape
+            float32 stays float32, and all else becomes float64.
+        """
         return self._forward(self._checked(x, self.in_shape))
 
     def adjoint(self, y: Array) -> Array:
+        """``T' y``, for which ``<T x, y> = <x, T' y>``.
+
+        Parameters
+        ----------
+        y : array of shape out_shape
+            float32 stays float32, and all else becomes float64.
+        """
         return self._adjoint(self._checked(y, self.out_shape))
 
     def __call__(self, x: Array) -> Array:
+        """``T x``, as ``forward``.
+
+        Parameters
+        ----------
+        x : array of shape in_shape
+            The input.
+        """
         return self.forward(x)
 
     def _checked(self, x: Array, shape: Shape) -> Array:
         require(np.shape(x) == shape, f"{type(self).__name__} takes an array of shape {shape}, not {np.shape(x)}.")
         return as_float(x)
+
+    def _mean_penalty(self) -> Array | float:
+        """Of a denoiser: about how far it is from the identity, as a number or a matrix of bands; 0 if unknown."""
+        return 0.0
 
     @property
     def T(self) -> LinearOperator:
@@ -81,7 +143,13 @@ class LinearOperator(ABC):
         return Scaled(self, -1.0)
 
     def norm(self, iterations: int = 60) -> float:
-        """The largest singular value, by Lanczos on ``T'T``. The estimate approaches it from below."""
+        """The largest singular value, by Lanczos on ``T'T``. The estimate approaches it from below.
+
+        Parameters
+        ----------
+        iterations : int, default 60
+            The number of Lanczos steps.
+        """
         start = np.random.default_rng(0).standard_normal(self.in_shape)
         return math.sqrt(max(ritz_values(lambda x: self.adjoint(self.forward(x)), start, iterations)[-1], 0.0))
 
@@ -107,7 +175,17 @@ class LinearOperator(ABC):
 
     @staticmethod
     def from_scipy(matrix: Any, in_shape: Sequence[int], out_shape: Sequence[int] | None = None) -> LinearOperator:
-        """Wrap a SciPy operator, a sparse matrix or a dense one that acts on flattened arrays."""
+        """An operator from a matrix that acts on flattened arrays.
+
+        Parameters
+        ----------
+        matrix : scipy.sparse.linalg.LinearOperator, sparse matrix or array
+            With one column for each input value.
+        in_shape : tuple of int
+            Of the arrays that the result takes.
+        out_shape : tuple of int, optional
+            Of the arrays that it returns. Default: the same.
+        """
         return Wrapped(matrix, in_shape, out_shape)
 
 
@@ -167,6 +245,12 @@ class Product(LinearOperator):
             y = stage.adjoint(y)
         return y
 
+    def _mean_penalty(self) -> Array | float:
+        penalties = [stage._mean_penalty() for stage in self.stages]
+        if any(np.ndim(penalty) for penalty in penalties):
+            penalties = [p if np.ndim(p) else p * np.eye(self.in_shape[0]) for p in penalties]
+        return sum(penalties)
+
 
 def stages_of(operator: LinearOperator) -> tuple[LinearOperator, ...]:
     return operator.stages if isinstance(operator, Product) else (operator,)
@@ -225,6 +309,9 @@ class Relaxed(LinearOperator):
     def _adjoint(self, y: Array) -> Array:
         return as_float(y + self.strength * (self.operator.adjoint(y) - y))
 
+    def _mean_penalty(self) -> float:
+        return self.strength
+
 
 class Resolvent(LinearOperator):
     """``(I + Q)^-1``, the proximal map of ``<x, Qx> / 2`` for a positive semidefinite ``penalty`` Q.
@@ -237,6 +324,9 @@ class Resolvent(LinearOperator):
     def __init__(self, penalty: LinearOperator) -> None:
         super().__init__(penalty.in_shape)
         self.penalty = penalty
+
+    def _mean_penalty(self) -> Array | float:
+        return self.penalty._mean_penalty()
 
     def _forward(self, x: Array) -> Array:
         return conjugate_gradients(lambda z: z + self.penalty.forward(z), x, x)

@@ -77,6 +77,13 @@ def parallel_map(function: Callable[[S], T], items: Sequence[S]) -> list[T]:
     """``[function(item) for item in items]`` on the run's threads.
 
     During a run BLAS has one thread, so this is how a plugin's NumPy code uses the other cores.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one item. It gains only where it releases the GIL, as NumPy does.
+    items : sequence
+        Its order is that of the results.
     """
     parts = split(lambda a, b: [function(item) for item in items[a:b]], len(items), len(items) * _WORK_PER_THREAD)
     return [result for part in parts for result in part]

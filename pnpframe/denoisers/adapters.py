@@ -12,7 +12,25 @@ from pnpframe.denoisers.cascade import CasKD
 
 
 class Bandwise(Denoiser):
-    """``out[b] = function(x[b], sigma)`` for any 2-D denoising function, with the ``properties`` that it has."""
+    """``out[b] = function(x[b], sigma)``: any 2-D denoising function, applied to each band.
+
+    Parameters
+    ----------
+    function : callable
+        Takes an image of shape (rows, columns) and the noise level, and returns an image.
+    properties : iterable of Property, optional
+        What the function claims.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.ndimage import median_filter
+    >>> from pnpframe.denoisers import Bandwise
+    >>> spike = np.zeros((2, 5, 5))
+    >>> spike[:, 2, 2] = 1
+    >>> float(Bandwise(lambda band, sigma: median_filter(band, 3))(spike, sigma=0.1).max())
+    0.0
+    """
 
     def __init__(self, function: Callable[[Array, float], Array], properties: Iterable[Property] = ()) -> None:
         self.function, self.properties = function, frozenset(properties)
@@ -22,7 +40,15 @@ class Bandwise(Denoiser):
 
 
 class InSubspace(Denoiser):
-    """``E' inner(E x)``, where the rows of ``E`` are the ``rank`` leading spectral singular vectors of ``x``."""
+    """``E' inner(E x)``, where the rows of ``E`` are the leading spectral singular vectors of ``x``.
+
+    Parameters
+    ----------
+    inner : Denoiser, optional
+        Runs on the coefficients. Default: ``CasKD()``.
+    rank : int, default 8
+        The number of singular vectors.
+    """
 
     def __init__(self, inner: Denoiser | None = None, rank: int = 8) -> None:
         require(rank >= 1, f"The rank must be at least 1, not {rank}.")

@@ -14,8 +14,22 @@ class FastNonLocalMeans(Denoiser):
     """``out = sum_c q_c (w * (b_c x)) / sum_c q_c (w * b_c)``, a Nystrom approximation of non-local means.
 
     ``b_c`` is the affinity of a pixel's patch to cluster centre ``c``, ``q = pinv(M) b`` with ``M`` the affinities
-    among the centres, and ``w`` a box of the given ``radius``. The affinity's width is ``width * sigma`` for three
-    bands and grows with the root of the band count, as distances do.
+    among the centres, and ``w`` a box.
+
+    Parameters
+    ----------
+    width : float, default 2.5
+        Of the affinity, in noise levels, for three bands. It grows with the root of the band count, as distances do.
+    radius : int, default 10
+        Of the box.
+    patch_radius : int, default 1
+        Of a patch.
+    components : int, default 25
+        How many principal components of the patches are compared.
+    clusters : int, default 31
+        The number of centres. More are slower, and closer to exact non-local means.
+    seed : int, default 0
+        Of the clustering.
     """
 
     def __init__(

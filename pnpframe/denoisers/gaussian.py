@@ -9,9 +9,14 @@ from pnpframe.core.properties import KERNEL
 
 
 class Gaussian(Denoiser):
-    """``exp(-width^2 Lap / 2)``: the discrete Gaussian of ``width`` pixels, with reflecting borders.
+    """``exp(-width^2 Lap / 2)``: the discrete Gaussian, with reflecting borders.
 
     A sampled and truncated Gaussian is not positive semidefinite; this one is. It ignores ``sigma``.
+
+    Parameters
+    ----------
+    width : float, default 0.6
+        The standard deviation, in pixels.
     """
 
     properties = KERNEL

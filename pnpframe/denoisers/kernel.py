@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,8 @@ from pnpframe.core.denoiser import GuidedDenoiser
 from pnpframe.core.errors import require
 from pnpframe.core.properties import KERNEL
 from pnpframe.core.threads import split
-from pnpframe.denoisers.clustering import cluster_centres
+from pnpframe.core.tuning import Tuning
+from pnpframe.denoisers.clustering import cluster_centres, quick_centres
 from pnpframe.denoisers.stencil import Stencil, hat_window
 
 FLOOR = 1e-4
@@ -21,6 +22,20 @@ FLOOR = 1e-4
 
 _DEEPEST_EXPONENT = 12.0
 _LARGEST_DISTANCE = 1e15
+
+# The paper's settings for fusion, on a scene whose peak is 1.
+_PUBLISHED_W = {"sigma1": 25 / 255, "radius": 5, "patch": 1}
+_PUBLISHED_V = {"sigma2": 15 / 255, "radius": 5, "patch": 7}
+
+# Settings for a guide that is already a fair estimate. Wider kernels and windows remove more noise, and more edges.
+_WIDTH_PER_DETAIL = 0.5
+_TUNED_W = {"radius": 1, "patch": 1, "depth": 3.0}
+_TUNED_V = {"radius": 2, "patch": 3}
+# Multiples of a Gaussian prior's weight. They are well above 1 because a kernel spares edges.
+_W_STRENGTH = 6.0
+_V_STRENGTH = 14.0
+# With this nu no weight depends on a distant pixel, so tiles agree.
+_LOCAL_NU = 1.0
 
 
 class KernelDenoiser(GuidedDenoiser):
@@ -59,6 +74,10 @@ class KernelDenoiser(GuidedDenoiser):
     def _patch(self) -> int:
         return self.patch or self._usual_patch
 
+    def _named_settings(self, number: int, width: Any) -> Mapping[str, Any]:
+        settings = {"sigma": width, "radius": self.radius, "patch": self.patch, "strength": self.strength or 1.0}
+        return {f"{name}{number}": value for name, value in settings.items()}
+
     @abstractmethod
     def _kernel(self, guide: Array, sigma: float, offsets: Array, window: Array) -> tuple[Array, Array]:
         """The off-diagonal half of K, and its diagonal."""
@@ -68,7 +87,9 @@ class KernelDenoiser(GuidedDenoiser):
         require(guide.ndim == 3, f"A guide has shape (bands, rows, columns), not {guide.shape}.")
         offsets, window = hat_window(self._radius, guide.shape)
         weights, diagonal = self._kernel(guide, sigma, offsets, window.astype(guide.dtype))
-        return Stencil(guide.shape, weights, offsets, diagonal, self.nu, self.strength or 1.0)
+        return Stencil(
+            guide.shape, weights=weights, offsets=offsets, diagonal=diagonal, nu=self.nu, strength=self.strength or 1.0
+        )
 
     def fit(self, guide: Array, sigma: float) -> Self:
         return self.completed(nu=self.freeze(guide, sigma).nu) if self.nu is None else self
@@ -85,7 +106,22 @@ def _in_widths(values: Array, width: Any) -> Array:
 class BandwiseKernel(KernelDenoiser):
     """V: in each band, ``K_ij = h(i - j) exp(-mean((p_i - p_j)^2) / (2 sigma2^2))`` for patches ``p``.
 
-    ``sigma2`` is one width or one per band, and defaults to 0.8 times the noise level.
+    An argument left as None is chosen by the fusion method. Elsewhere it takes the default given here.
+
+    Parameters
+    ----------
+    sigma2 : float or sequence of float, optional
+        The kernel's width in the guide's units, for all bands or for each. Default: 0.8 times the noise level.
+    radius : int, optional
+        The hat window ``h`` is ``2 * radius + 1`` pixels a side. Default: 5.
+    patch : int, optional
+        The side of a patch; it must be odd. Default: 3.
+    strength : float, optional
+        ``t`` in ``(1 - t) I + t V``, in (0, 1]. Default: 1.
+    nu : float, optional
+        The normalising constant. Default: the largest row sum of the normalised kernel, as in the paper.
+    floor : float, default 1e-4
+        The share of the all-ones kernel that is added, so that rounding cannot disconnect the image.
     """
 
     _usual_radius, _usual_patch = 5, 3
@@ -100,8 +136,21 @@ class BandwiseKernel(KernelDenoiser):
         nu: float | None = None,
         floor: float = FLOOR,
     ) -> None:
-        super().__init__(sigma2, radius, patch, strength, nu, floor)
+        super().__init__(sigma2, radius=radius, patch=patch, strength=strength, nu=nu, floor=floor)
         self.sigma2 = sigma2
+
+    def tuned_to(self, problem: Tuning) -> Self:
+        if problem.published:
+            return self.completed(**_PUBLISHED_V)
+        return self.completed(
+            sigma2=_WIDTH_PER_DETAIL * problem.detail,
+            strength=min(1, _V_STRENGTH * problem.strength),
+            nu=_LOCAL_NU,
+            **_TUNED_V,
+        )
+
+    def used_settings(self) -> Mapping[str, Any]:
+        return self._named_settings(2, self.sigma2)
 
     def _kernel(self, guide: Array, sigma: float, offsets: Array, window: Array) -> tuple[Array, Array]:
         from pnpframe.denoisers import _compiled
@@ -121,7 +170,24 @@ class ClusterKernel(KernelDenoiser):
     """W: ``K_ij = h(i - j) sum_c phi(p_i - mu_c) phi(p_j - mu_c)`` for all bands, with k-means centres ``mu_c``.
 
     ``phi(d) = exp(-|d|^2 / (2 sigma1^2))``, where ``|d|^2`` is summed over bands and averaged over the patch.
-    ``sigma1`` defaults to 3 times the noise level.
+    An argument left as None is chosen by the fusion method. Elsewhere it takes the default given here.
+
+    Parameters
+    ----------
+    sigma1 : float, optional
+        The kernel's width in the guide's units. Default: 3 times the noise level.
+    radius : int, optional
+        The hat window ``h`` is ``2 * radius + 1`` pixels a side. Default: 2.
+    patch : int, optional
+        The side of a patch; it must be odd. Default: 1.
+    clusters : int, default 40
+        The number of centres.
+    strength : float, optional
+        ``t`` in ``(1 - t) I + t W``, in (0, 1]. Default: 1.
+    nu, floor
+        As for ``BandwiseKernel``.
+    seed : int, default 0
+        Of the clustering.
     """
 
     _usual_radius, _usual_patch = 2, 1
@@ -138,7 +204,7 @@ class ClusterKernel(KernelDenoiser):
         floor: float = FLOOR,
         seed: int = 0,
     ) -> None:
-        super().__init__(sigma1, radius, patch, strength, nu, floor)
+        super().__init__(sigma1, radius=radius, patch=patch, strength=strength, nu=nu, floor=floor)
         require(clusters >= 1, f"There must be at least 1 cluster, not {clusters}.")
         self.sigma1, self.clusters, self.seed = sigma1, clusters, seed
         self.centres: Array | None = None
@@ -147,6 +213,21 @@ class ClusterKernel(KernelDenoiser):
         """A factor for each band of the guide."""
         self.depth: float | None = None
         """A pixel far from every centre has its features scaled up until the largest is ``exp(-depth)``."""
+
+    def tuned_to(self, problem: Tuning) -> Self:
+        if problem.published:
+            return self.completed(**_PUBLISHED_W)
+        return self.completed(
+            sigma1=_WIDTH_PER_DETAIL * float(np.linalg.norm(problem.detail * problem.emphasis)),
+            strength=min(1, _W_STRENGTH * problem.strength),
+            nu=_LOCAL_NU,
+            emphasis=problem.emphasis,
+            find_centres=quick_centres,
+            **_TUNED_W,
+        )
+
+    def used_settings(self) -> Mapping[str, Any]:
+        return self._named_settings(1, self.sigma1)
 
     def _points(self, guide: Array) -> Array:
         if self.emphasis is not None:

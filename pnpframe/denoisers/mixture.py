@@ -10,6 +10,7 @@ from pnpframe.core.arrays import Array, as_float
 from pnpframe.core.denoiser import GuidedDenoiser
 from pnpframe.core.errors import require
 from pnpframe.core.operator import Resolvent
+from pnpframe.core.tuning import Tuning
 from pnpframe.denoisers.clustering import nearest_centres, quick_centres
 from pnpframe.denoisers.patch_penalty import Patches, PatchPenalty
 
@@ -34,6 +35,17 @@ class MixturePrior(GuidedDenoiser):
 
     ``p_n`` is a patch of all bands without its mean spectrum, ``l(n)`` the cluster of the guide's patch there,
     ``C`` that cluster's covariance, and ``w_n`` lowers the weight of patches that are unusual for their cluster.
+
+    Parameters
+    ----------
+    patch : int, default 3
+        The side of a patch, at least 2.
+    clusters : int, default 48
+        The number of covariances that are learnt.
+    weight : float, default 1.5
+        Of the prior against the data. Larger values smooth more.
+    seed : int, default 0
+        Of the clustering.
     """
 
     properties = Resolvent.properties
@@ -47,14 +59,13 @@ class MixturePrior(GuidedDenoiser):
         self._emphasis: Array | None = None
         self._model: _Model | None = None
 
-    def for_estimate(self, information: Array, emphasis: Array) -> Self:
-        """A copy for a guide that is an estimate, not a noisy image.
-
-        ``information`` is what the data say about one pixel's bands, in units of ``1 / sigma^2``; the
-        uncertainty that it leaves is added to each covariance. ``emphasis`` weights the bands in the clustering.
-        """
+    def tuned_to(self, problem: Tuning) -> Self:
+        if problem.published:
+            return self
+        # The guide is an estimate, not a noisy image: each covariance gets the uncertainty that the data leave.
         result = copy.copy(self)
-        result._information, result._emphasis = information, emphasis
+        result._information = problem.information
+        result._emphasis = problem.emphasis
         return result
 
     def fit(self, guide: Array, sigma: float) -> Self:

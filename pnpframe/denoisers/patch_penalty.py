@@ -70,7 +70,7 @@ class PatchPenalty(LinearOperator):
         split(measure, len(self._batches), 10 * x.size)
         return out
 
-    def mean_block(self) -> Array:
+    def _mean_penalty(self) -> Array:
         """The mean over pixels of Q's diagonal blocks, a matrix of bands by bands."""
         size, bands = self.patches.pixels, self.patches.bands
         shares = np.bincount(self.labels, self.weights, len(self.precisions)) / self.patches.kept.size

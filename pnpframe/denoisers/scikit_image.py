@@ -15,7 +15,13 @@ def installed() -> bool:
 
 
 class TotalVariation(Denoiser):
-    """``argmin |u - x|^2 / 2 + weight sigma TV(u)`` in each band, by Chambolle's iteration."""
+    """``argmin |u - x|^2 / 2 + weight sigma TV(u)`` in each band, by Chambolle's iteration.
+
+    Parameters
+    ----------
+    weight : float, default 0.7
+        In units of the noise level. Larger values flatten more.
+    """
 
     def __init__(self, weight: float = 0.7) -> None:
         require(weight > 0, f"The weight must be positive, not {weight}.")
@@ -31,7 +37,15 @@ class TotalVariation(Denoiser):
 
 
 class Wavelet(Denoiser):
-    """BayesShrink soft thresholding in each band, averaged over ``(shifts + 1)^2`` translations."""
+    """BayesShrink soft thresholding in each band, averaged over ``(shifts + 1)^2`` translations.
+
+    Parameters
+    ----------
+    wavelet : str, default "db2"
+        Any discrete wavelet of PyWavelets.
+    shifts : int, default 1
+        The largest translation along each axis, in pixels. More hide the wavelet's grid, and take longer.
+    """
 
     def __init__(self, wavelet: str = "db2", shifts: int = 1) -> None:
         import pywt

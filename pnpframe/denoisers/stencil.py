@@ -34,7 +34,7 @@ class Stencil(LinearOperator):
         from pnpframe.denoisers import _compiled
 
         super().__init__(shape)
-        self.weights, self.offsets = weights, offsets
+        self.weights, self.offsets, self.strength = weights, offsets, strength
         scales = (self._sweep(np.ones_like(diagonal), diffuse=False) + diagonal) ** -0.5
         sums = scales * (self._sweep(scales, diffuse=False) + diagonal * scales)
         self.nu = sums.max((1, 2)) if nu is None else np.broadcast_to(np.asarray(nu, sums.dtype), len(sums))
@@ -49,6 +49,9 @@ class Stencil(LinearOperator):
         work = x.size * len(self.offsets) // 8
         split(lambda a, b: _compiled.sweep(self.weights, self.offsets, x, diffuse, out, a, b), x.shape[1], work)
         return out
+
+    def _mean_penalty(self) -> float:
+        return self.strength
 
     def _forward(self, x: Array) -> Array:
         return self._sweep(x, diffuse=True)

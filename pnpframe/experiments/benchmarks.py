@@ -15,7 +15,6 @@ import numpy as np
 
 from pnpframe.api.fusing import fuse
 from pnpframe.api.simulating import Simulation, simulate
-from pnpframe.api.stages import Progress
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.core.threads import limit_threads, split
@@ -23,6 +22,7 @@ from pnpframe.denoisers.kernel import BandwiseKernel
 from pnpframe.denoisers.stencil import Stencil
 from pnpframe.experiments.datasets import Dataset
 from pnpframe.experiments.tasks import Findings, Row
+from pnpframe.fusion.solved import Progress
 from pnpframe.io.gdal import GeoTiff
 from pnpframe.io.pixels import Key
 from pnpframe.io.raster import Raster

@@ -8,7 +8,7 @@ from pnpframe.api.inspecting import sample
 from pnpframe.api.result import Result
 from pnpframe.api.scoring import score
 from pnpframe.api.simulating import simulate
-from pnpframe.fusion.method import Fused, Method, Pair, Run
+from pnpframe.fusion.methods.interface import Fused, Method, Pair, Run
 from pnpframe.io.labelled import from_xarray
 from pnpframe.io.saving import make_folder, staged
 from pnpframe.report import write_report
@@ -22,7 +22,13 @@ class _Interpolation(Method):
 
 
 def demo(folder: str | os.PathLike[str] | None = None) -> tuple[Result, dict[str, float]]:
-    """The fused sample, and the metrics of plain interpolation. With a ``folder``, also a picture and a report."""
+    """Fuse the bundled sample. Returns the result, and the metrics of plain interpolation.
+
+    Parameters
+    ----------
+    folder : path, optional
+        Where to save a picture and a report. Without it nothing is written.
+    """
     pair = simulate(sample(), srf="sentinel-2a:B2,B3,B4,B5,B6,B7,B8,B8A,B11,B12")
     result = fuse(pair.hs, pair.ms, truth=pair.truth)
     result._command = ("pnpframe", "demo")

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pnpframe.api.stages import Progress
 from pnpframe.core.errors import InputError, require
 from pnpframe.experiments import benchmarks, records, tasks
 from pnpframe.experiments.config import as_yaml, load
+from pnpframe.fusion.solved import Progress
 from pnpframe.io.saving import check_outputs, make_folder, staged
 from pnpframe.registry.composing import chosen, expand_sweep
 
@@ -32,7 +32,15 @@ Folder = str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class Outcome:
-    """``table`` has one row for each run, or for each iteration of a traced one. ``failures`` has one message each."""
+    """What an experiment found.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        One row for each run, or for each iteration of a traced one.
+    failures : tuple of str
+        One message for each run that failed.
+    """
 
     table: pandas.DataFrame
     failures: tuple[str, ...]
@@ -53,10 +61,19 @@ def _claim(folder: Folder) -> list[Path]:
 def run(
     overrides: Sequence[str], *, data: Folder = None, output: Folder = None, progress: Progress | None = None
 ) -> Outcome:
-    """Run ``["experiment=NAME", ...]``. With ``output``, leave the resolved config, versions, table and plots there.
+    """Run one experiment.
 
-    Data files are looked for in ``data``, else where the config says. Failing that, a user's own data lie beside
-    their experiment's file, and public data sets in ``$PNPFRAME_DATA``.
+    Parameters
+    ----------
+    overrides : sequence of str
+        ``"experiment=NAME"`` or ``"experiment=FILE.yaml"``, and then any config keys.
+    data : path, optional
+        Where the data files are. Default: where the config says. Failing that, a user's own data lie beside their
+        experiment's file, and public data sets in ``$PNPFRAME_DATA``.
+    output : path, optional
+        An empty or new folder for the resolved config, the versions, the table and the plots.
+    progress : callable, optional
+        Called with a description and the share of the work that is done.
     """
     import pandas
 
@@ -89,7 +106,17 @@ def run(
 def sweep(
     overrides: Sequence[str], *, data: Folder = None, output: Folder = None, progress: Progress | None = None
 ) -> Outcome:
-    """Run every combination of ``key=a,b,c``, each in a numbered folder. A run that fails does not stop the others."""
+    """Run an experiment for every combination of values. A run that fails does not stop the others.
+
+    Parameters
+    ----------
+    overrides : sequence of str
+        As for ``run``, with ``key=a,b,c`` for each key to sweep.
+    data, progress
+        As for ``run``.
+    output : path, optional
+        An empty or new folder. It gets the whole table, and a numbered folder for each run.
+    """
     import pandas
 
     combinations = expand_sweep(overrides)

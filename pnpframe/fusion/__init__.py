@@ -1,1 +1,1 @@
-"""The HS-MS problem: alignment, estimation, methods and tiling."""
+"""The HS-MS problem. Start reading at ``pipeline``, which names the stages in order."""

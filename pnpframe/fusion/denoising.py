@@ -8,14 +8,16 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
-from pnpframe.fusion.bands import Bands, spectra_of
-from pnpframe.fusion.calibration import given_noise, per_band
-from pnpframe.fusion.noise import cube_noise
+from pnpframe.fusion.estimation.bands import Bands, spectra_of
+from pnpframe.fusion.estimation.noise import cube_noise, given_noise
+from pnpframe.fusion.estimation.subspace import WhiteSubspace
 from pnpframe.fusion.settings import DenoisingSettings
-from pnpframe.fusion.subspace import WhiteSubspace
 from pnpframe.io.pixels import Factored
 from pnpframe.io.raster import Raster
 from pnpframe.operators.spectral import mix_bands
+
+# Noise is measured on blocks of 2×2.
+_FEWEST_PIXELS = 4
 
 
 def denoise_raster(
@@ -24,22 +26,32 @@ def denoise_raster(
     """Whiten the bands, project on the subspace, and denoise the coefficients, whose noise is then white."""
     values = raster.read()
     bands = Bands.of(values, raster.label)
-    x, valid, present = bands.clean(values, "float32", impute=True)
-    require(valid.sum() >= 4, f"{raster.label} has too few valid pixels to denoise. Check its nodata value.")
+    cube = bands.clean(values, "float32", impute=True)
+    count = int(cube.valid.sum())
+    require(count >= _FEWEST_PIXELS, f"{raster.label} has too few valid pixels to denoise. Check its nodata value.")
     noise = given_noise(settings.hs.noise if sigma is None else sigma, bands, "The noise level")
-    noise = cube_noise(x, valid) if noise is None else noise
-    space = WhiteSubspace.of(spectra_of(x, valid), noise, settings.subspace.within(len(x), int(valid.sum())))
+    if noise is None:
+        noise = cube_noise(cube.values, cube.valid)
+    space = WhiteSubspace.of(
+        spectra_of(cube.values, cube.valid), noise, rank=settings.subspace.within(len(noise), count)
+    )
+
     scale = settings.scale or bands.peak
-    unit = bands.peak / scale
-    coefficients = mix_bands(unit * space.analysis, x)
-    clean: Array = np.asarray(denoiser(coefficients, unit * math.sqrt(space.variance)), np.float32)
+    factor = bands.peak / scale
+    clean = _checked(denoiser, mix_bands(factor * space.analysis, cube.values), factor * math.sqrt(space.variance))
+    pixels = Factored(
+        np.where(cube.present, clean, np.nan), bands.with_dead_bands(scale * space.basis), bands.constants
+    )
+
+    level = bands.peak * math.sqrt(space.variance)
+    levels = bands.with_dead_bands(bands.peak * np.sqrt(noise), dead=level)
+    return pixels, {"sigma": level, "rank": len(clean), "scale": scale, "hs_noise": levels.tolist()}
+
+
+def _checked(denoiser: Denoiser, coefficients: Array, sigma: float) -> Array:
+    clean = np.asarray(denoiser(coefficients, sigma), np.float32)
     require(clean.shape == coefficients.shape, f"The denoiser turned shape {coefficients.shape} into {clean.shape}.")
     require(
         np.isfinite(clean).all(), "The denoiser returned values that are not finite. Test it with 'pnpframe verify'."
     )
-    basis = np.zeros((len(clean), len(bands.live)))
-    basis[:, bands.live] = scale * space.basis
-    level = bands.peak * math.sqrt(space.variance)
-    parameters = {"sigma": level, "rank": len(clean), "scale": scale}
-    pixels = Factored(np.where(present, clean, np.nan), basis, bands.constants)
-    return pixels, {**parameters, "hs_noise": per_band(bands.peak * np.sqrt(noise), bands, level)}
+    return clean

@@ -11,6 +11,8 @@ from pnpframe.operators.axes import BOUNDARIES
 from pnpframe.operators.spatial import per_axis
 
 STARTS = ("interpolation", "zeros", "ones", "noise")
+# A smaller tile would be nearly all overlap.
+_SMALLEST_TILE = 8
 
 
 def _positive(key: str, value: Any) -> None:
@@ -86,7 +88,10 @@ class Tiles:
     memory: float
 
     def __post_init__(self) -> None:
-        require(self.size is None or self.size >= 8, f"tiles.size must be at least 8 pixels, not {self.size}.")
+        require(
+            self.size is None or self.size >= _SMALLEST_TILE,
+            f"tiles.size must be at least {_SMALLEST_TILE} pixels, not {self.size}.",
+        )
         _positive("tiles.overlap", self.overlap)
         _positive("tiles.memory", self.memory)
 

@@ -19,19 +19,47 @@ class Format:
     most_bytes = 8 * MOST_VALUES
 
     def recognises(self, path: Path) -> bool:
-        """Whether a file whose extension no format claims is of this format."""
+        """Whether a file whose extension no format claims is of this format.
+
+        Parameters
+        ----------
+        path : Path
+            An existing file or folder.
+        """
         return False
 
     def read(self, path: Path, name: str | None) -> Raster:
-        """Open ``path``, or the variable ``name`` inside it."""
+        """Open a file. Its pixels should be read only when they are asked for.
+
+        Parameters
+        ----------
+        path : Path
+            An existing file or folder.
+        name : str or None
+            The variable inside it, if the user wrote ``FILE:NAME``.
+        """
         raise NotImplementedError
 
     def write(self, raster: Raster, path: Path) -> None:
-        """Write ``path`` and its side files. The folder is a scratch one, whose content is then moved into place."""
+        """Write a cube, with any side files.
+
+        Parameters
+        ----------
+        raster : Raster
+            Read it by ``strips()``, since it may not fit in memory.
+        path : Path
+            In a scratch folder, whose content is moved into place afterwards.
+        """
         raise NotImplementedError
 
     def outputs(self, path: Path) -> list[Path]:
-        """Every file that writing ``path`` creates."""
+        """Every file that writing ``path`` creates.
+
+        Parameters
+        ----------
+        path : Path
+            The output that the user named.
+        """
         return [path]
 
     @property

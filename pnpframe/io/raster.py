@@ -1,5 +1,6 @@
 """A cube that is read one window at a time, with what is known about it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,11 +45,40 @@ def in_nanometres(values: Any, units: str | None = None, like: Any = None) -> Ar
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """``pixels`` has ``shape`` (bands, rows, columns) and ``dtype``, and returns arrays for three slices.
+    """A cube in which a stored value ``v`` means ``v * gains + offsets``, unless it is missing.
 
-    A stored value ``v`` means ``v * gains + offsets``, unless it is ``nodata``, NaN, masked, or in a band that
-    ``good_bands`` rejects. ``transform`` is ``(a, b, c, d, e, f)`` with ``x = a col + b row + c`` and
-    ``y = d col + e row + f`` at pixel corners. ``bare`` says that the file does not name its axes.
+    Parameters
+    ----------
+    pixels : array-like
+        Has a ``shape`` of (bands, rows, columns) and a ``dtype``, and returns an array for three slices.
+    wavelengths, fwhm : array, optional
+        The centre and the width of each band, in nm.
+    band_names : tuple of str, optional
+        One for each band.
+    units : str, optional
+        Of the values, once they are scaled.
+    nodata : float, optional
+        The stored value that means "missing", as NaN always does.
+    gains, offsets : array, optional
+        One for each band.
+    good_bands : array of bool, optional
+        A band that is false here is missing.
+    crs : str, optional
+        The coordinate reference system, as WKT.
+    transform : tuple of float, optional
+        ``(a, b, c, d, e, f)`` with ``x = a col + b row + c`` and ``y = d col + e row + f`` at pixel corners.
+    tags : dict, optional
+        Text that is stored with the cube.
+    bare : bool, default False
+        The file does not name its axes, so the band axis is a guess.
+    masks : tuple of Raster, optional
+        One band each. A pixel is missing where one of them is not 0.
+    files : tuple of Path, optional
+        All that it is read from, so that no output replaces one.
+    label : str, optional
+        How messages name it.
+    notes : tuple of str, optional
+        What the user should be told about how it was read.
     """
 
     pixels: Any
@@ -80,7 +110,13 @@ class Raster:
         return np.dtype(np.result_type(self.pixels.dtype, np.float32).name)
 
     def read(self, rows: slice = EVERYTHING, columns: slice = EVERYTHING, bands: slice = EVERYTHING) -> Array:
-        """A new float array of the window's values, with NaN where there are none."""
+        """A new float array of the window's values, with NaN where there are none.
+
+        Parameters
+        ----------
+        rows, columns, bands : slice, optional
+            The window, without a step. Default: everything.
+        """
         key = tuple(
             slice(*part.indices(size)[:2]) for part, size in zip((bands, rows, columns), self.shape, strict=True)
         )
@@ -110,7 +146,13 @@ class Raster:
         return values
 
     def filled(self, rows: slice = EVERYTHING, columns: slice = EVERYTHING) -> Array:
-        """The window as a writer stores it: ``nodata`` in place of NaN."""
+        """The window as a writer stores it: ``nodata`` in place of NaN.
+
+        Parameters
+        ----------
+        rows, columns : slice, optional
+            The window, without a step. Default: everything.
+        """
         values = self.read(rows, columns)
         if self.nodata is not None:
             values[np.isnan(values)] = self.nodata
@@ -127,3 +169,10 @@ class Raster:
         for top in range(0, rows, side):
             for left in range(0, columns, side):
                 yield slice(top, min(top + side, rows)), slice(left, min(left + side, columns))
+
+
+def output_nodata(source: Raster, *, holes: bool) -> float | None:
+    """The input's value, as float32 can hold it, or NaN if the result has holes and the input named no value."""
+    if source.nodata is None:
+        return math.nan if holes else None
+    return float(np.float32(source.nodata)) if not abs(source.nodata) > float(np.finfo(np.float32).max) else math.nan

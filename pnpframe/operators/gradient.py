@@ -1,22 +1,34 @@
 """The paper's operators K and G."""
 
+import math
+
 import numpy as np
 
 from pnpframe.core.arrays import Array
+from pnpframe.core.errors import require
 from pnpframe.core.operator import LinearOperator
-from pnpframe.core.properties import LINEAR, SYMMETRIC, Property
+from pnpframe.core.properties import LINEAR, Property
+from pnpframe.operators.sensors import Sensor, SensorHessian
 from pnpframe.operators.spatial import Degradation, Sampling
-from pnpframe.operators.spectral import mix_bands
 
 
-class FusionHessian(LinearOperator):
-    """``K X = A'A X diag(gains^2) + weight X (ER)(ER)'``; the paper has unit gains.
+class FusionHessian(SensorHessian):
+    """The paper's ``K X = A'A X diag(gains^2) + weight X (ER)(ER)'``.
 
-    ``response`` is ``(ER)'``, with one row per MS band. Pixels that are false in ``hs_valid`` or
-    ``ms_valid`` drop out of their term.
+    Parameters
+    ----------
+    spatial : Degradation
+        A.
+    response : array of shape (MS bands, components)
+        ``(ER)'``.
+    weight : float, default 1
+        The paper's lambda.
+    gains : array of shape (components,), optional
+        Default: 1, as in the paper.
+    hs_valid, ms_valid : array of bool, optional
+        On the coarse and on the sharp grid. Pixels that are false drop out of their term.
     """
 
-    properties = SYMMETRIC
     examples = {
         "spatial": (lambda shape, rng: Degradation(shape), lambda shape, rng: Degradation(shape, "box", 3, 0, "wrap")),
         "response": (lambda shape, rng: rng.standard_normal((2, shape[0])),),
@@ -34,30 +46,23 @@ class FusionHessian(LinearOperator):
         hs_valid: Array | None = None,
         ms_valid: Array | None = None,
     ) -> None:
+        require(weight >= 0, f"The weight must be 0 or more, not {weight}.")
         bands = response.shape[1]
-        super().__init__((bands, *spatial.in_shape[1:]))
-        self.spatial, self.hs_valid, self.ms_valid = spatial, hs_valid, ms_valid
-        self.gains = np.ones(bands) if gains is None else gains
-        self.spectral = weight * response.T @ response
-
-    def _forward(self, x: Array) -> Array:
-        out = mix_bands(self.spectral, x)
-        if self.ms_valid is not None:
-            out *= self.ms_valid
-        coarse = self.spatial.apply(x)
-        coarse *= (self.gains**2).astype(x.dtype)[:, None, None]
-        if self.hs_valid is not None:
-            coarse *= self.hs_valid
-        return self.spatial.add_adjoint(coarse, out)
-
-    def bound(self, spatial_norm: float | None = None) -> float:
-        """``beta = |A|^2 + weight |ER|^2`` (Proposition 3), generalised to any gains. It is never below ``|K|``."""
-        squared = (spatial_norm or self.spatial.norm_within(self.hs_valid)) ** 2
-        return float(np.linalg.eigvalsh(squared * np.diag(self.gains**2) + self.spectral)[-1])
+        hs = Sensor(response=np.eye(bands) if gains is None else np.diag(gains), spatial=spatial, weights=hs_valid)
+        ms = Sensor(response=math.sqrt(weight) * response, weights=ms_valid)
+        super().__init__((bands, *spatial.in_shape[1:]), [hs, ms])
 
 
 class GradientStep(LinearOperator):
-    """``G = I - (step / beta) K``, nonexpansive for ``0 <= step <= 2`` (Proposition 4)."""
+    """``G = I - (step / beta) K``, nonexpansive for ``0 <= step <= 2`` (Proposition 4).
+
+    Parameters
+    ----------
+    hessian : FusionHessian
+        K, whose bound is beta.
+    step : float, default 1.8
+        In units of 1/beta.
+    """
 
     examples = {
         "hessian": (lambda shape, rng: FusionHessian(Degradation(shape), rng.standard_normal((2, shape[0]))),),

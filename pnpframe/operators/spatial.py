@@ -82,7 +82,28 @@ class Sampling(LinearOperator):
 
 
 class Degradation(Sampling):
-    """The paper's ``A = S B``: blur, then sample at ``offset + ratio * i``. The default offset centres each block."""
+    """The paper's ``A = S B``: ``y[b, i, j] = (psf * x[b])(offset + ratio * (i, j))``.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the sharp array: (bands, rows, columns).
+    psf : str or array, default "starck-murtagh"
+        A kernel, which is scaled to sum to 1, or ``"starck-murtagh"``, ``"box"`` or ``"gaussian[:SIGMA[:SIZE]]"``.
+    ratio : float or pair of float, default 2
+        Sharp pixels per coarse pixel.
+    offset : float or pair of float, optional
+        The position of the first coarse pixel. Default: the centre of the first block.
+    boundary : {"reflect", "wrap"}, default "reflect"
+        What lies beyond the edge.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pnpframe.operators import Degradation
+    >>> Degradation((1, 2, 4), psf="box", ratio=2)(np.array([[[1.0, 3, 5, 7], [1, 3, 5, 7]]]))
+    array([[[2., 6.]]])
+    """
 
     examples = {"psf": _PSFS, **_GRIDS}
 
@@ -100,7 +121,15 @@ class Degradation(Sampling):
 
 
 class Blur(Degradation):
-    """``y[b] = psf * x[b]``, for a named PSF or any kernel."""
+    """``y[b] = psf * x[b]``.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        (bands, rows, columns).
+    psf, boundary
+        As for ``Degradation``.
+    """
 
     examples = {"psf": _PSFS, "boundary": BOUNDARIES}
 
@@ -109,7 +138,19 @@ class Blur(Degradation):
 
 
 class Subsample(Degradation):
-    """``y[b, i, j] = x[b, offset + ratio * i, offset + ratio * j]``, by cubic interpolation between pixels."""
+    """``y[b, i, j] = x[b, offset + ratio * i, offset + ratio * j]``, by cubic interpolation between pixels.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the sharp array: (bands, rows, columns).
+    ratio : float or pair of float, default 2
+        The distance between samples.
+    offset : float or pair of float, default 0
+        The position of the first sample.
+    boundary : {"reflect", "wrap"}, default "reflect"
+        What lies beyond the edge.
+    """
 
     examples = _GRIDS
 
@@ -118,7 +159,15 @@ class Subsample(Degradation):
 
 
 class Mask(LinearOperator):
-    """``y = x`` where ``valid`` is true, and 0 elsewhere."""
+    """``y = x`` where ``valid`` is true, and 0 elsewhere.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        (bands, rows, columns).
+    valid : array of bool
+        Of that shape, or of shape (rows, columns) for all bands alike.
+    """
 
     properties = PROXIMAL
     examples = {"valid": (lambda shape, rng: rng.random(shape[1:]) < 0.7,)}

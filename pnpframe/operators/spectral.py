@@ -26,7 +26,15 @@ def mix_bands(matrix: Array, x: Array) -> Array:
 
 
 class SpectralResponse(LinearOperator):
-    """The paper's ``Z -> Z R``, for a ``matrix`` with one row per output band."""
+    """The paper's ``Z -> Z R``: ``y[:, i, j] = matrix @ x[:, i, j]``.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the input: (bands, rows, columns).
+    matrix : array
+        One row for each output band, and one column for each input band.
+    """
 
     examples = {"matrix": (lambda shape, rng: rng.random((2, shape[0])),)}
 
@@ -46,7 +54,15 @@ class SpectralResponse(LinearOperator):
 
 
 class Subspace(SpectralResponse):
-    """``Z -> Z E'``, the coefficients on the orthonormal rows of ``basis``. Its adjoint is ``X -> X E``."""
+    """``Z -> Z E'``, the coefficients on a spectral basis. Its adjoint is ``X -> X E``.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the input: (bands, rows, columns).
+    basis : array of shape (components, bands)
+        E, with orthonormal rows.
+    """
 
     properties = LINEAR | {Property.NONEXPANSIVE, Property.ORTHONORMAL_ROWS}
     examples = {"basis": (lambda shape, rng: np.linalg.qr(rng.standard_normal((shape[0], 2)))[0].T,)}

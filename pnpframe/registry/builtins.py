@@ -2,8 +2,8 @@
 
 from pnpframe import algorithms, denoisers, operators
 from pnpframe.denoisers import scikit_image
-from pnpframe.fusion.automatic import HyDeFuse, Mixture
-from pnpframe.fusion.paper import PaperHyDeFuse
+from pnpframe.fusion.methods.automatic import HyDeFuse, Mixture
+from pnpframe.fusion.methods.paper import PaperHyDeFuse
 from pnpframe.io import arrays, envi, gdal, hdf5, matlab, netcdf
 from pnpframe.registry.hooks import hookimpl
 

@@ -1,7 +1,7 @@
 """The pictures of a report, as data URIs."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
@@ -53,16 +53,16 @@ def convergence(history: Sequence[float]) -> str:
     return _rendered(axes)
 
 
-def blur(used: Mapping[str, Any]) -> str:
-    axes, kernel = _axes("Blur of the HS sensor"), np.array(used["psf_kernel"])
+def blur(kernel: Array) -> str:
+    axes = _axes("Blur of the HS sensor")
     down, across = np.array(kernel.shape) / 2
     axes.figure.colorbar(axes.imshow(kernel, extent=(-across, across, down, -down)))
     axes.set_xlabel("MS pixels")
     return _rendered(axes)
 
 
-def response(used: Mapping[str, Any], wavelengths: Array | None) -> str:
-    axes, matrix = _axes("Response of each MS band"), np.array(used["response"])
+def response(matrix: Array, wavelengths: Array | None) -> str:
+    axes = _axes("Response of each MS band")
     axes.plot(np.arange(1, matrix.shape[1] + 1) if wavelengths is None else wavelengths, matrix.T, linewidth=1)
     axes.set_xlabel("HS band" if wavelengths is None else "wavelength (nm)")
     return _rendered(axes)

@@ -13,7 +13,8 @@ from pnpframe.api.pictures import FALSE_COLOUR, TRUE_COLOUR, before, colour_band
 from pnpframe.api.result import Result
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
-from pnpframe.fusion.scene import Scene
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.parameters import Radiometry
 from pnpframe.io.saving import check_outputs, write_text
 from pnpframe.report import figures
 from pnpframe.report.views import difference_maps, packed_spectra
@@ -22,7 +23,17 @@ _LONGEST_NAME = 60
 
 
 def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write one offline HTML file about a fusion. It stays under 10 MB, and is made in bounded memory."""
+    """Write one offline HTML file about a fusion. It stays under 10 MB, and is made in bounded memory.
+
+    Parameters
+    ----------
+    result : Result
+        From ``fuse``. Its inputs must still be readable.
+    path : path
+        The file to write.
+    overwrite : bool, default False
+        Whether to replace an existing file.
+    """
     from jinja2 import Environment, StrictUndefined
 
     if not isinstance(scene := result._source, Scene):
@@ -37,7 +48,9 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
 
 
 def _content(result: Result, scene: Scene) -> dict[str, Any]:
-    fused, used, step = result.raster, result.parameters, step_for(result.raster.shape)
+    fused, step = result.raster, step_for(result.raster.shape)
+    assert result._calibration is not None, "a fusion has one"
+    sensors = Radiometry.of(result._calibration)
     chosen = {"true": colour_bands(fused, TRUE_COLOUR), "false": colour_bands(fused, FALSE_COLOUR)}
     bands = [*chosen["true"], *chosen["false"]]
     coarse, sharp = (np.split(image, 2) for image in (before(scene, bands, step), picked(fused, bands, step)))
@@ -52,10 +65,13 @@ def _content(result: Result, scene: Scene) -> dict[str, Any]:
     }
     plots = {
         title: figures.heat_map(title, values)
-        for title, values in difference_maps(fused, scene, result._truth, used, step).items()
+        for title, values in difference_maps(fused, scene, result._truth, sensors, step).items()
     }
     plots |= {"Convergence": figures.convergence(result.history)} if result.history else {}
-    plots |= {"Blur": figures.blur(used), "Response": figures.response(used, fused.wavelengths)}
+    plots |= {
+        "Blur": figures.blur(scene.psf.kernel()),
+        "Response": figures.response(sensors.response, fused.wavelengths),
+    }
     data = {
         "colours": colours,
         "shape": scene.shape,

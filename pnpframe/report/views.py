@@ -2,14 +2,14 @@
 
 import base64
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pnpframe.api.pictures import hs_indices, thinned
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.scene import Scene
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.parameters import Radiometry
 from pnpframe.io.raster import Raster
 
 _SPECTRA_VALUES = 900_000
@@ -23,12 +23,12 @@ def _rms(difference: Array) -> Array:
 
 
 def difference_maps(
-    fused: Raster, scene: Scene, truth: Raster | None, used: Mapping[str, Any], step: int
+    fused: Raster, scene: Scene, truth: Raster | None, sensors: Radiometry, step: int
 ) -> dict[str, Array]:
     """Root mean squares over bands: against each input in units of its noise, and against the truth."""
-    response = np.array(used["ms_gain"])[:, None] * used["response"]
-    offsets, ms_noise, hs_noise = (np.array(used[key])[:, None, None] for key in ("ms_offset", "ms_noise", "hs_noise"))
-    margin = math.ceil(max(scene.ratio) + max(map(scene.psf.extent, (0, 1))))
+    response = sensors.ms_gain[:, None] * sensors.response
+    offsets, ms_noise, hs_noise = (x[:, None, None] for x in (sensors.ms_offset, sensors.ms_noise, sensors.hs_noise))
+    margin = math.ceil(max(scene.ratio) + scene.blur_extent)
 
     def measure(block: Array, window: tuple[slice, slice]) -> Array:
         spans = [

@@ -21,6 +21,18 @@ _EVERY_STAGE = LINEAR | {Property.NONEXPANSIVE}
 
 @dataclass(frozen=True)
 class Premise:
+    """One condition of a convergence theorem, as it was found in a run.
+
+    Parameters
+    ----------
+    name : str
+        The condition, in words.
+    holds : bool
+        Whether it is met.
+    evidence : str
+        What was measured, or why nothing was.
+    """
+
     name: str
     holds: bool
     evidence: str
@@ -30,8 +42,24 @@ class Premise:
 class Certificate:
     """``guaranteed`` is true when every premise holds; ``verdict`` says what follows, or which premise failed.
 
-    ``contraction_estimate`` approaches the contraction factor from below, so it proves nothing by itself, and
-    ``distance_estimate`` is the distance to the fixed point that it implies, relative to the result's norm.
+    Parameters
+    ----------
+    premises : tuple of Premise
+        All that the theorem needs.
+    statement : str
+        What it then says.
+    norm : str, default "Frobenius"
+        The norm in which it holds.
+    beta : float, optional
+        The Lipschitz constant of the data term's gradient.
+    step : float, optional
+        In units of 1/beta.
+    contraction_estimate : float, optional
+        Approaches the contraction factor from below, so it proves nothing by itself.
+    distance_estimate : float, optional
+        The distance to the fixed point which that implies, relative to the result's norm.
+    tiles : int, optional
+        In how many tiles the premises were checked.
     """
 
     premises: tuple[Premise, ...]
@@ -55,6 +83,7 @@ class Certificate:
         return f"Not guaranteed, because these premises are not met: {'; '.join(failed)}."
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields, ``guaranteed`` and ``verdict``, as ``--json`` gives them."""
         fields = asdict(self) | {"premises": [asdict(premise) for premise in self.premises]}
         return {"guaranteed": self.guaranteed, "verdict": self.verdict, **fields}
 

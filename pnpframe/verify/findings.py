@@ -22,9 +22,24 @@ class Measure:
 
 @dataclass(frozen=True)
 class Check:
-    """``holds`` is what was measured, and ``value`` the worst measurement, or that of the shrunk ``example``.
+    """One property of one subject, over all the examples that were tried.
 
-    Only a ``required`` check, of a declared property or of the interface, can fail.
+    Parameters
+    ----------
+    subject : str
+        The name of what was checked.
+    property : str
+        The name of the property, or of the rule of the interface.
+    holds : bool
+        What was measured.
+    value : float
+        The worst measurement, or that of the example.
+    required : bool
+        True for a declared property and for the interface. Only such a check can fail.
+    example : str, optional
+        The smallest example on which it fails.
+    note : str, optional
+        What the measurement does and does not show.
     """
 
     subject: str
@@ -45,7 +60,15 @@ class Check:
 
 @dataclass(frozen=True)
 class Report:
-    """The checks of one subject. The same call with the same ``seed`` replays them."""
+    """The checks of one subject. It is true if all that are required hold.
+
+    Parameters
+    ----------
+    checks : tuple of Check
+        Also those of properties that are not declared.
+    seed : int, default 0
+        The same call with this seed replays them.
+    """
 
     checks: tuple[Check, ...]
     seed: int = 0

@@ -31,10 +31,29 @@ def check(
     thorough: bool = False,
     seed: int = 0,
 ) -> Report:
-    """Test an operator, a denoiser or an algorithm, or a class of one, against its interface and its claims.
+    """Test a subject against its interface and its claims. Properties that are not declared are only measured.
 
-    A class is built with ``options``, and with values from its ``examples`` for its other arguments. An operator's
-    class also gets the generated ``shape``. Properties that are not declared are measured but cannot fail.
+    Parameters
+    ----------
+    subject : LinearOperator, Denoiser or Algorithm, or a class of one
+        A class is built with values from its ``examples``. An operator's class also gets the generated ``shape``.
+    name : str, optional
+        How the report names it. Default: by its class.
+    options : dict, optional
+        Fixed arguments for a class.
+    thorough : bool, default False
+        Whether to use many more and larger examples.
+    seed : int, default 0
+        Of the generated examples.
+
+    Examples
+    --------
+    >>> from pnpframe import Property
+    >>> from pnpframe.denoisers import Bandwise
+    >>> from pnpframe.verify import check
+    >>> report = check(Bandwise(lambda band, sigma: 2 * band, [Property.LINEAR, Property.NONEXPANSIVE]))
+    >>> [failure.property for failure in report.failures]
+    ['nonexpansive']
     """
     cls = subject if isinstance(subject, type) else type(subject)
     require(
@@ -72,7 +91,17 @@ def check(
 def check_theorem(
     denoiser: Denoiser | None = None, *, step: float | None = None, thorough: bool = False, seed: int = 0
 ) -> Report:
-    """Test the paper's results on the whole iteration, with a linear ``denoiser`` (CasKD) and a ``step`` in 1/beta."""
+    """Test the paper's results on the whole iteration ``x <- D(x - gamma grad l(x))``, with dense matrices.
+
+    Parameters
+    ----------
+    denoiser : Denoiser, optional
+        A linear one. Default: ``CasKD()``.
+    step : float, optional
+        In units of 1/beta. Default: several between 0 and 2.
+    thorough, seed
+        As for ``check``.
+    """
     prior, choices = denoiser or CasKD(), theorem.CHOICES | ({} if step is None else {"step": (step,)})
     require(is_linear(prior), "The theorem is about linear denoisers, and this one is not declared linear.")
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from helpers import psnr, values
-from scipy import ndimage
+from helpers import cubic, psnr, regressed, values
 
 import pnpframe
 
@@ -69,11 +68,11 @@ def test_noise_that_differs_by_band_is_whitened(pair, rng):
 )
 def test_other_sensors_with_nothing_given(scene, bands, keys):
     made = pnpframe.simulate(scene[..., ::bands], psf="gaussian", overrides=keys.split())
-    truth, hs = (x.values.transpose(1, 2, 0) for x in (made.truth, made.hs))
+    truth, hs, ms = (x.values.transpose(1, 2, 0) for x in (made.truth, made.hs, made.ms))
     result, ratio = pnpframe.fuse(made.hs, made.ms), made.parameters["ratio"][0]
     assert result.converged
     assert result.certificate.guaranteed
-    assert psnr(result, truth) > psnr(ndimage.zoom(hs, (ratio, ratio, 1), grid_mode=True, mode="reflect"), truth) + 2
+    assert psnr(result, truth) > max(psnr(cubic(hs, ratio), truth) + 2, psnr(regressed(hs, ms, ratio), truth))
 
 
 @pytest.mark.parametrize("size", [(63, 61), (62, 62)])

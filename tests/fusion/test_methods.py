@@ -7,7 +7,7 @@ from helpers import dense_v, dense_w, psnr, values
 from scipy import ndimage
 
 import pnpframe
-from pnpframe.denoisers import kernel
+from pnpframe.denoisers import Bandwise, kernel
 
 
 def interpolated(pair):
@@ -124,15 +124,16 @@ def test_reported_estimates_reproduce_the_run_and_can_be_changed(pair):
 
 @pytest.mark.parametrize("algorithm", ["pgd", "fista", "admm", "hqs", "red", "krylov"])
 @pytest.mark.parametrize("denoiser", ["caskd", "mixture", "gaussian", "fhdd-nlm", "tv", "wavelet", "in-subspace"])
-def test_every_denoiser_runs_with_every_algorithm_or_is_refused(pair, denoiser, algorithm):
-    def run():
-        return pair.fuse("algorithm.max_iterations=2", denoiser=denoiser, algorithm=algorithm)
+def test_every_denoiser_beats_the_identity_with_every_algorithm_or_is_refused(pair, fields, denoiser, algorithm):
+    def score(choice):
+        result = pair.fuse("algorithm.max_iterations=8", denoiser=choice, algorithm=algorithm, **fields.images)
+        return psnr(result, fields.truth)
 
     if algorithm == "krylov" and denoiser not in ("caskd", "mixture", "gaussian"):
         with pytest.raises(pnpframe.InputError, match="not declared linear"):
-            run()
+            score(denoiser)
     else:
-        assert psnr(run(), pair.truth) > psnr(interpolated(pair), pair.truth) + 2
+        assert score(denoiser) > score(Bandwise(lambda band, sigma: band, [pnpframe.Property.LINEAR])) + 0.5
 
 
 def test_a_call_prints_nothing_writes_nothing_and_keeps_global_state(pair, tmp_path, monkeypatch, capfd):

@@ -11,7 +11,7 @@ import xarray
 from helpers import SMOOTH, install, psnr, python, values
 
 import pnpframe
-from pnpframe.fusion import scheduling
+from pnpframe.fusion.tiling import scheduling
 
 
 @pytest.mark.parametrize("method", ["hydefuse", "hydefuse-paper", "mixture"])

@@ -37,7 +37,7 @@ READERS = {
     "Indian_pines_corrected.npy": np.load,
     "Indian_pines_wavelengths_nm.txt": lambda path: np.loadtxt(path)[:, None, None],
     "stuffed_toys_ms": lambda path: np.stack([Image.open(band) for band in sorted(path.glob("*.png"))], 2),
-    "EMIT_*.nc:mask": lambda path: np.ma.masked_equal(h5py.File(path)["mask"][()], -9999).filled(np.nan),
+    "formats/EMIT_*.nc:mask": lambda path: np.ma.masked_equal(h5py.File(path)["mask"][()], -9999).filled(np.nan),
     "two-subs.h5:data2": lambda path: h5py.File(path)["data2"][()][..., None],
 }
 

@@ -17,13 +17,13 @@ def choices(*overrides):
 def test_a_method_brings_defaults_that_the_user_can_override():
     assert choices().config["algorithm"]["_name_"] == "krylov"
     assert choices("denoiser=tv").config["algorithm"]["_name_"] == "pgd"
-    chosen = choices("algorithm.step=1", "method=hydefuse-paper", "seed=3", "forward.ratio=8/3")
+    chosen = choices("algorithm.step=1", "method=hydefuse-paper", "seed=3", "forward.ratio=8/3").recipe
     assert (type(chosen.algorithm).__name__, chosen.algorithm.step, chosen.denoiser.stages[0].seed) == ("PGD", 1.0, 3)
     assert chosen.settings.forward.ratio == (8 / 3, 8 / 3)
 
 
 def test_stages_are_built_by_name():
-    stages = choices("denoiser=cascade", "denoiser.stages=[{_name_:gaussian,width:2},caskd]").denoiser.stages
+    stages = choices("denoiser=cascade", "denoiser.stages=[{_name_:gaussian,width:2},caskd]").recipe.denoiser.stages
     assert (stages[0].width, type(stages[1]).__name__) == (2, "CasKD")
 
 

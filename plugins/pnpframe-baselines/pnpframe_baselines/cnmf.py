@@ -11,7 +11,13 @@ _TINY = 1e-9
 
 
 class CNMF(Method):
-    """``Y_h ~ E' X_h`` and ``Y_m ~ (E R)' X`` by multiplicative updates, tied by ``X_h = A X``."""
+    """``Y_h ~ E' X_h`` and ``Y_m ~ (E R)' X`` by multiplicative updates, tied by ``X_h = A X``.
+
+    Parameters
+    ----------
+    iterations : int, default 200
+        The most updates in each unmixing.
+    """
 
     def __init__(self, iterations: int = 200) -> None:
         positive("cnmf", iterations)

@@ -10,6 +10,17 @@ class CTDF(Method):
     """``min |Y_h - A X E|^2 + |Y_m - X E R|^2`` over both factors, of rank ``r1 * r2``, by proximal alternation.
 
     The authors' inner solvers are not public. Here each is ``steps`` of conjugate gradients from the last value.
+
+    Parameters
+    ----------
+    r1, r2 : int, default 3 and 6
+        Their product is the rank, unless ``subspace.rank`` gives it.
+    rho : float, default 1e-7
+        The weight that ties each factor to its last value.
+    rounds : int, default 3
+        How often both factors are updated.
+    steps : int, default 20
+        Of conjugate gradients, in each update.
     """
 
     def __init__(self, r1: int = 3, r2: int = 6, rho: float = 1e-7, rounds: int = 3, steps: int = 20) -> None:

@@ -18,6 +18,17 @@ class GTNN(Method):
     or the pixels (3). The defaults are the released ones for Pavia, whose 400 clusters hold ten patches each;
     a smaller image gets fewer clusters, so that they are no smaller than that. Directions of ``E R`` that
     are weaker than the ADMM penalty are left out of the MS term.
+
+    Parameters
+    ----------
+    eta1, eta2, eta3 : float, default 1e-2, 1e-4 and 1e-2
+        The weights of the three norms.
+    clusters : int, default 400
+        The most clusters of patches.
+    mu : float, default 1e-3
+        The ADMM penalty.
+    iterations : int, default 100
+        Of ADMM.
     """
 
     def __init__(

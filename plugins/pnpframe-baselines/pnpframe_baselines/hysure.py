@@ -9,8 +9,16 @@ from pnpframe_baselines.common import Array, flat, mix, positive, rank_of, vca
 class HySure(Method):
     """``min |Y_h - A X E|^2 / 2 + lam_m |Y_m - X E R|^2 / 2 + tv * sum |grad X|`` by ADMM, with E from VCA.
 
-    ``tv`` defaults to 5e-4, or 1e-2 for one MS band. ``forward.weight`` is ``lam_m``. The solver is periodic,
-    so other images are padded by reflection.
+    ``forward.weight`` is ``lam_m``. The solver is periodic, so other images are padded by reflection.
+
+    Parameters
+    ----------
+    tv : float, optional
+        The weight of the total variation. Default: 5e-4, or 1e-2 for one MS band.
+    mu : float, default 0.05
+        The ADMM penalty.
+    iterations : int, default 200
+        Of ADMM.
     """
 
     def __init__(self, tv: float | None = None, mu: float = 0.05, iterations: int = 200) -> None:

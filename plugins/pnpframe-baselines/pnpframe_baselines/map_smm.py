@@ -14,6 +14,11 @@ class MapSmm(Method):
 
     ``u`` and ``V`` are each pixel's mean and covariance given its MS values and its fractions of the pure
     ``classes``. The published step takes A to be a block mean; this one uses the pair's own.
+
+    Parameters
+    ----------
+    classes : int, default 4
+        The number of pure classes, from 2 to 6.
     """
 
     def __init__(self, classes: int = 4) -> None:

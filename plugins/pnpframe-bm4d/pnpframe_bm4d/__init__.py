@@ -15,7 +15,10 @@ _SMALLEST_DEPTH = 6
 class BM4D(pnpframe.Denoiser):
     """Collaborative filtering of similar 3-D blocks. For non-commercial use only.
 
-    Without ``exact_variances`` it neglects the overlap of blocks, which is many times faster and somewhat worse.
+    Parameters
+    ----------
+    exact_variances : bool, default True
+        If false it neglects the overlap of blocks, which is many times faster and somewhat worse.
     """
 
     examples = {"exact_variances": (False,)}

@@ -14,8 +14,15 @@ _MANY_BANDS = 20
 class FastHyMix(pnpframe.Denoiser):
     """Estimates each band's noise and outliers, projects on a subspace, and denoises each coefficient image.
 
-    The paper's inner denoiser is a network. Here it is ``inner``, by default weighted nuclear norm shrinkage
-    of similar patches. With fewer than 20 bands the noise cannot be estimated, and ``sigma`` is used.
+    With fewer than 20 bands the noise cannot be estimated, and ``sigma`` is used.
+
+    Parameters
+    ----------
+    rank : int, default 8
+        Of the subspace.
+    inner : Denoiser, optional
+        For the coefficient images, where the paper has a network. Default: weighted nuclear norm shrinkage of similar
+        patches.
     """
 
     def __init__(self, rank: int = 8, inner: pnpframe.Denoiser | None = None) -> None:

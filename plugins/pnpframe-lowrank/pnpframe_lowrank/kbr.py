@@ -15,7 +15,13 @@ class KBR(pnpframe.Denoiser):
     """Each group of patches becomes a Tucker tensor with a sparse core and unfoldings of low rank.
 
     It minimises ``sum log|core| + lam w_1 w_2 w_3 + beta |T - group|^2 / 2``, with ``w_j`` a log rank of unfolding j.
-    Patches are matched within ``radius``. ``iterations`` replaces the published counts of inner iterations.
+
+    Parameters
+    ----------
+    iterations : int, optional
+        For each group. Default: the published counts, which depend on the noise.
+    radius : int, default 100
+        How far patches are matched, in pixels.
     """
 
     examples = {"iterations": (2,)}

@@ -16,6 +16,11 @@ class LLRT(pnpframe.Denoiser):
     """Groups of patches are of low rank along the patch index, and the spectral gradient is sparse.
 
     The spectral prior makes no sense on subspace coefficients or colour, so it is used from 20 bands on.
+
+    Parameters
+    ----------
+    iterations : int, optional
+        Default: the published count, 5 or 8 by the number of bands.
     """
 
     def __init__(self, iterations: int | None = None) -> None:

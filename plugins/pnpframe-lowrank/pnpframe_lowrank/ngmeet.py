@@ -10,7 +10,19 @@ from pnpframe_lowrank.shrinkage import Array, by_noise, leading_spectra
 
 
 class NGMeet(pnpframe.Denoiser):
-    """Alternates a global spectral subspace of growing rank with non-local low-rank denoising of its coefficients."""
+    """Alternates a global spectral subspace of growing rank with non-local low-rank denoising of its coefficients.
+
+    Parameters
+    ----------
+    iterations : int, default 5
+        The rank grows by 2 in each.
+    patch : int, default 5
+        The side of a patch.
+    step : int, default 4
+        The distance between reference patches, at most their side.
+    radius : int, default 30
+        How far patches are matched, in pixels.
+    """
 
     def __init__(self, iterations: int = 5, patch: int = 5, step: int = 4, radius: int = 30) -> None:
         if min(iterations, patch, step, radius) < 1 or step > patch:

@@ -18,11 +18,19 @@ _WIDEST = 0.25
 
 
 class TorchDenoiser(pnpframe.Denoiser):
-    """Any ``torch.nn.Module`` that maps ``(batch, channels, rows, columns)`` to the same shape.
+    """Any ``torch.nn.Module`` as a denoiser.
 
-    With ``bandwise`` each band is a one-channel image. With ``residual`` the module returns the noise. If it was
-    trained at one noise ``level`` on images in [0, 1], the input is scaled by ``level / sigma`` and centred on 0.5.
-    A band that would then not fit in [0, 1] is denoised without its local mean. The module is put in evaluation mode.
+    Parameters
+    ----------
+    module : torch.nn.Module
+        Maps ``(batch, channels, rows, columns)`` to the same shape. It is put in evaluation mode.
+    bandwise : bool, default True
+        Whether each band is a one-channel image.
+    residual : bool, default False
+        Whether the module returns the noise.
+    level : float, optional
+        The one noise level at which it was trained, on images in [0, 1]. The input is then scaled by ``level / sigma``
+        and centred on 0.5. A band that would not fit in [0, 1] is denoised without its local mean.
     """
 
     def __init__(
@@ -95,8 +103,14 @@ def load_dncnn(weights: Path | str) -> Any:
 class DnCNN(TorchDenoiser):
     """``x - net(x)`` in each band (Zhang, Zuo, Chen, Meng and Zhang, 2017).
 
-    ``level`` is the training noise on the 0-255 scale: by default the number that ends the file's name, or else 25.
-    Without ``rescale`` the network sees the data as they are, whatever ``sigma`` is.
+    Parameters
+    ----------
+    weights : path
+        A PyTorch file of tensors.
+    level : float, optional
+        The training noise on the 0-255 scale. Default: the number that ends the file's name, or else 25.
+    rescale : bool, default True
+        If false the network sees the data as they are, whatever ``sigma`` is.
     """
 
     def __init__(self, weights: Path | str, level: float | None = None, rescale: bool = True) -> None:

@@ -1,0 +1,1 @@
+"""The ways in which a real pair departs from the model, one file for each."""

@@ -1,0 +1,117 @@
+"""All that a window reveals about the two sensors: bands, noise, response, units, and how well the model fits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import require
+from pnpframe.fusion.estimation.agreement import Agreement
+from pnpframe.fusion.estimation.bands import Bands, Clean, spectra_of
+from pnpframe.fusion.estimation.comparison import comparable, detail_correlation
+from pnpframe.fusion.estimation.noise import cube_noise, given_noise, image_noise
+from pnpframe.fusion.estimation.response import (
+    Response,
+    Samples,
+    estimate_response,
+    fit_gains,
+    literal_response,
+    refine_response,
+)
+from pnpframe.fusion.estimation.subspace import neighbour_covariance
+from pnpframe.fusion.geometry.scene import Scene, Window
+from pnpframe.fusion.settings import FusionSettings
+from pnpframe.operators.spectral import mix_bands
+
+# Disagreement counts as MS noise up to this share of the MS image's detail; more would blur the result.
+_DETAIL_IN_ERROR = 0.05
+# If the offset was given, the images may be misregistered, and then the detail itself is in error.
+_DETAIL_IN_ERROR_IF_UNREGISTERED = 0.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """The response and the noise variances are those of the live bands of images that are divided by their peaks."""
+
+    hs: Bands
+    ms: Bands
+    response: Response
+    hs_noise: Array
+    ms_noise: Array
+    scale: float
+    """The HS value that a method sees as 1."""
+    agreement: Agreement
+    correlation: float
+    """Of the degraded MS image's details with those that the HS image predicts."""
+
+    def in_hs_units(self, basis: Array | None) -> Array:
+        """A method's basis, for all HS bands and in the HS image's units."""
+        return self.hs.with_dead_bands(self.scale * (np.eye(len(self.hs_noise)) if basis is None else basis))
+
+
+def calibrate(
+    window: Window, scene: Scene, settings: FusionSettings, *, matrix: Array | None, always_fit_gains: bool
+) -> Calibration:
+    """Estimate what was not given. ``matrix`` is the user's response, for all bands of both images."""
+    hs_bands = Bands.of(window.hs, scene.hs.label)
+    ms_bands = Bands.of(window.ms, scene.ms.label)
+    if matrix is not None:
+        ms_bands = _responding(ms_bands, matrix[:, hs_bands.live])
+    hs = hs_bands.clean(window.hs, settings.dtype, impute=True)
+    ms = ms_bands.clean(window.ms, settings.dtype, impute=False)
+
+    spatial = window.grid.sampling()
+    degraded = spatial.apply(ms.values)
+    valid = comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid)
+    hs_noise = given_noise(settings.hs.noise, hs_bands, "hs.noise")
+    if hs_noise is None:
+        hs_noise = cube_noise(hs.values, hs.valid)
+    samples = Samples(spectra=spectra_of(hs.values, valid), targets=spectra_of(degraded, valid), noise=hs_noise)
+
+    if matrix is None:
+        response = estimate_response(samples)
+    else:
+        live = matrix[np.ix_(ms_bands.live, hs_bands.live)]
+        literal = None if always_fit_gains else literal_response(live, samples, gain=hs_bands.peak / ms_bands.peak)
+        response = literal or fit_gains(live, samples)
+    correlation = detail_correlation(degraded, mix_bands(response.total, hs.values), valid)
+
+    stated = given_noise(settings.ms.noise, ms_bands, "ms.noise")
+    first_guess = image_noise(ms.values, ms.valid) if stated is None else stated
+    agreement = Agreement.of(response, samples, ms_noise=first_guess, energy=spatial.energy)
+    ms_noise = _ms_noise(agreement, ms, registered=not settings.forward.offset) if stated is None else stated
+    if matrix is None and not agreement.poor:
+        response = refine_response(response, samples, target_noise=spatial.energy * ms_noise)
+
+    brightest = 1.0 if matrix is None else _brightest(ms.values, response)
+    return Calibration(
+        hs=hs_bands,
+        ms=ms_bands,
+        response=response,
+        hs_noise=hs_noise,
+        ms_noise=ms_noise,
+        scale=settings.scale or hs_bands.peak * brightest,
+        agreement=agreement,
+        correlation=correlation,
+    )
+
+
+def _responding(bands: Bands, matrix: Array) -> Bands:
+    """Without the MS bands that respond to no live HS band."""
+    live = bands.live & matrix.any(1)
+    require(live.any(), "The response is zero on every usable HS band. Check --srf.")
+    return replace(bands, live=live)
+
+
+def _ms_noise(agreement: Agreement, ms: Clean, *, registered: bool) -> Array:
+    if not agreement.poor:
+        return agreement.capped_ms_noise()
+    share = _DETAIL_IN_ERROR if registered else _DETAIL_IN_ERROR_IF_UNREGISTERED
+    detail = np.diag(neighbour_covariance(ms.values, ms.valid)) / 2
+    return agreement.ms_noise_with_excess(most=share * detail)
+
+
+def _brightest(ms: Array, response: Response) -> float:
+    """The scene's peak over the HS image's. The MS image sees bright details that the HS image blurs."""
+    peaks = (ms.max((1, 2)) - response.offsets) / response.gains
+    return max(1.0, float(np.max(peaks / np.abs(response.matrix).sum(1))))

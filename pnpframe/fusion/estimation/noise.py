@@ -1,0 +1,113 @@
+"""Noise variances, from the images alone."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import require
+from pnpframe.fusion.estimation.bands import Bands, spectra_of
+
+# No band's noise is taken to be below this share of the signal's variance (60 dB), or weights would overflow.
+_QUIETEST = 1e-6
+
+# With fewer bands or pixels, the other bands do not predict a band's signal, and it would pass for noise.
+_FEWEST_BANDS = 20
+_FEWEST_PIXELS = 8
+# With fewer pixels than this, all bands are given one level.
+_PIXELS_FOR_A_PROFILE = 48
+# Bands are regressed in groups small enough to leave this many pixels for each.
+_PIXELS_PER_REGRESSOR = 3
+# Levels within this factor of the median count as equal: regression cannot tell them apart.
+_EQUAL_WITHIN = 1.3
+# This many eigenvalues are taken to hold signal. Too few inflate the noise; too many leave little to average.
+_SIGNAL_RANK = 12
+
+# The flattest share of blocks is used. Fewer blocks have less texture, and give a less certain estimate.
+_FLAT_SHARE = 0.3
+_BLOCKS_PER_BAND = 20
+_FEWEST_BLOCKS = 100
+_MOST_BLOCKS = 40_000
+
+
+def given_noise(levels: Any, bands: Bands, key: str) -> Array | None:
+    """The user's standard deviations, as variances of the live bands over their peak."""
+    if levels is None:
+        return None
+    count = len(bands.live)
+    require(np.size(levels) in (1, count), f"{key} must be one number, or {count}: one for each band.")
+    return np.asarray((np.broadcast_to(np.ravel(levels), count)[bands.live] / bands.peak) ** 2)
+
+
+def cube_noise(x: Array, valid: Array | None) -> Array:
+    """Each band's variance. With many bands it is what the other bands cannot predict."""
+    spectra = spectra_of(x, valid)
+    bands, count = spectra.shape
+    if bands < _FEWEST_BANDS or count < _FEWEST_PIXELS:
+        return image_noise(x, valid)
+    floor = _QUIETEST * spectra.var(1).mean()
+    gram = spectra @ spectra.T
+    profile = _profile(gram, count, floor) if count >= _PIXELS_FOR_A_PROFILE else np.ones(bands)
+
+    # Regression overestimates, as the predicting bands are noisy too; the level comes from the small eigenvalues.
+    skipped = min(_SIGNAL_RANK, bands // 2, count // 4)
+    tail = np.linalg.eigvalsh(gram / np.sqrt(np.outer(profile, profile)))[:-skipped]
+    return np.asarray(np.maximum(profile * tail.sum() / ((count - skipped) * (bands - skipped)), floor))
+
+
+def _profile(gram: Array, count: int, floor: float) -> Array:
+    """Each band's variance over the median band's, drawn towards 1 so that white noise stays white."""
+    groups = np.array_split(np.arange(len(gram)), math.ceil(len(gram) / (count // _PIXELS_PER_REGRESSOR)))
+    freedom = count - len(groups[0]) + 1
+    unexplained = np.concatenate([_unexplained(gram[np.ix_(group, group)]) for group in groups])
+    variances = np.maximum(unexplained / freedom, floor)
+
+    logs = np.log(variances / np.median(variances))
+    standard_error = math.sqrt(2 / freedom)
+    slack = math.log(_EQUAL_WITHIN) + 2 * standard_error
+    return np.asarray(np.exp(np.sign(logs) * np.maximum(np.abs(logs) - slack, 0)))
+
+
+def image_noise(x: Array, valid: Array | None) -> Array:
+    """Each band's variance, from the diagonal Haar detail of the flattest blocks that the other bands cannot predict.
+
+    Under white noise that detail is independent of the two that pick the blocks, so the choice does not bias it.
+    """
+    floor = _QUIETEST * np.maximum(spectra_of(x, valid).var(1), 1e-60)
+    detail, edges = _haar_blocks(x, valid)
+    bands, count = detail.shape
+    if count < 2 * bands + 2:  # too few to tell texture from noise
+        return np.asarray(np.maximum((detail**2).sum(1) / max(count, 1), floor))
+
+    roughness = (edges / (detail.var(1) + floor)[:, None]).sum(0)
+    kept = max(round(_FLAT_SHARE * count), _BLOCKS_PER_BAND * bands, _FEWEST_BLOCKS)
+    flattest = detail[:, np.argsort(roughness)[:kept]]
+    covariance = flattest @ flattest.T / flattest.shape[1] + np.diag(floor)
+    profile = _unexplained(covariance)
+
+    # The level comes from the least eigenvalue, over what sampling alone would make it (Marchenko and Pastur).
+    least = np.linalg.eigvalsh(covariance / np.sqrt(np.outer(profile, profile)))[0]
+    level = min(1, least / (1 - math.sqrt((bands - 1) / flattest.shape[1])) ** 2)
+    return np.asarray(np.maximum(profile * level, floor))
+
+
+def _haar_blocks(x: Array, valid: Array | None) -> tuple[Array, Array]:
+    """Of a bounded number of valid 2×2 blocks: the diagonal detail, and the energy of the other two details."""
+    rows, columns = x.shape[1] // 2, x.shape[2] // 2
+    step = 2 * (rows * columns // _MOST_BLOCKS + 1)
+    corners = [np.s_[..., i : 2 * rows : step, j : 2 * columns : 2] for i in (0, 1) for j in (0, 1)]
+    a, b, c, d = (x[corner].reshape(len(x), -1).astype(np.float64) for corner in corners)
+    usable = ((a != b) | (a != c) | (a != d)).any(0)  # flat fill has no noise to measure
+    if valid is not None:
+        usable &= np.logical_and.reduce([valid[corner].ravel() for corner in corners])
+    diagonal = (a - b - c + d) / 2
+    edges = (a + b - c - d) ** 2 + (a - b + c - d) ** 2
+    return diagonal[:, usable], edges[:, usable]
+
+
+def _unexplained(gram: Array) -> Array:
+    """Each variable's residual sum of squares when it is regressed on the others."""
+    sizes = np.diag(gram) + 1e-300
+    correlation = gram / np.sqrt(sizes)[:, None] / np.sqrt(sizes) + 1e-12 * np.eye(len(gram))
+    return np.asarray(sizes / np.diag(np.linalg.inv(correlation)))

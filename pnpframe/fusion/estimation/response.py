@@ -1,0 +1,114 @@
+"""The spectral response, and each MS band's gain and offset: ``degraded MS = gain * (response @ HS) + offset``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.subspace import KEEP_ALL, WhiteSubspace
+
+# An offset is kept from this many standard errors. A needless one costs little, but makes the gains less certain.
+_SIGNIFICANT = 4.0
+# With fewer pixels for each component, the regression would fit the noise.
+_PIXELS_PER_COMPONENT = 3
+# A given response that explains less than this share of a band's spread has no bearing on that band.
+_UNRELATED_BELOW = 0.1
+# A given response is in the right units if it predicts each band's mean to within this share of the band's size.
+_SAME_UNITS_WITHIN = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Samples:
+    """HS ``spectra`` with their ``noise`` variances, and the degraded MS image at the same pixels, as ``targets``."""
+
+    spectra: Array
+    targets: Array
+    noise: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response:
+    matrix: Array
+    gains: Array
+    offsets: Array
+
+    @property
+    def total(self) -> Array:
+        """The matrix with the gains in it."""
+        return np.asarray(self.gains[:, None] * self.matrix)
+
+    def disagreement(self, samples: Samples) -> Array:
+        """For each MS band, the mean square of what this response does not predict."""
+        return np.asarray(np.mean((samples.targets - self.total @ samples.spectra - self.offsets[:, None]) ** 2, 1))
+
+
+def _regress(regressors: Array, noise: float, target: Array) -> tuple[Array, float]:
+    """Weights and intercept, which is 0 unless significant. The regressors' noise is taken off their Gram matrix."""
+    count = len(target)
+
+    def inverse_gram(x: Array) -> Array:
+        values, vectors = np.linalg.eigh(x @ x.T / count)
+        # At most half is taken off, or a direction that is mostly noise would get a huge weight.
+        signal = np.maximum(values - noise, np.maximum(values, noise) / 2)
+        return np.asarray((vectors / signal) @ vectors.T)
+
+    means = regressors.mean(1)
+    centred = regressors - means[:, None]
+    inverse = inverse_gram(centred)
+    weights = inverse @ (centred @ (target - target.mean())) / count
+    intercept = float(target.mean() - weights @ means)
+    error = np.std(target - weights @ regressors) * np.sqrt((1 + means @ inverse @ means) / count)
+    if abs(intercept) > _SIGNIFICANT * error:
+        return weights, intercept
+    return inverse_gram(regressors) @ (regressors @ target) / count, 0.0
+
+
+def estimate_response(samples: Samples) -> Response:
+    """Only the part of the response inside the scene's subspace can be known, and only that part is needed."""
+    space = WhiteSubspace.of(samples.spectra, samples.noise)
+    analysis = space.analysis[: max(1, samples.spectra.shape[1] // _PIXELS_PER_COMPONENT)]
+    coefficients = analysis @ samples.spectra
+    fits = [_regress(coefficients, space.variance, target) for target in samples.targets]
+    weights = np.array([weights for weights, _ in fits])
+    offsets = np.array([offset for _, offset in fits])
+
+    # Gains that give each MS band the HS image's root mean square make the pair independent of units.
+    gains = np.sqrt(((samples.targets - offsets[:, None]) ** 2).mean(1) / (samples.spectra**2).mean())
+    return Response(matrix=weights @ analysis / gains[:, None], gains=gains, offsets=offsets)
+
+
+def refine_response(first: Response, samples: Samples, target_noise: Array) -> Response:
+    """Total least squares, which also finds components that the HS noise hides. It needs a model that fits."""
+    bands = len(samples.noise)
+    if bands <= KEEP_ALL:  # no component was left out
+        return first
+    deviations = np.sqrt(target_noise)[:, None]
+    white_targets = (samples.targets - first.offsets[:, None]) / deviations
+    space = WhiteSubspace.of(samples.spectra, samples.noise, ms=white_targets)
+    hs_part, ms_part = np.split(space.joint.T, [bands])
+    matrix = deviations * (ms_part @ np.linalg.pinv(hs_part)) / np.sqrt(samples.noise)
+    return Response(matrix=matrix / first.gains[:, None], gains=first.gains, offsets=first.offsets)
+
+
+def fit_gains(matrix: Array, samples: Samples) -> Response:
+    """A given ``matrix``, with the gain and the offset of each MS band regressed."""
+    gains = np.zeros(len(matrix))
+    offsets = np.zeros(len(matrix))
+    for band, (row, target) in enumerate(zip(matrix, samples.targets, strict=True)):
+        predicted = row @ samples.spectra
+        (gain,), offset = _regress(predicted[None], float(row**2 @ samples.noise), target)
+        if gain * predicted.std() >= _UNRELATED_BELOW * target.std():
+            gains[band] = gain
+            offsets[band] = offset
+        else:  # keep the sizes comparable
+            gains[band] = np.sqrt((target**2).mean() / ((predicted**2).mean() + 1e-30))
+    return Response(matrix=matrix, gains=gains, offsets=offsets)
+
+
+def literal_response(matrix: Array, samples: Samples, gain: float) -> Response | None:
+    """A given ``matrix`` with one known ``gain`` and no offset, or None if its units are plainly off."""
+    targets = samples.targets / gain
+    errors = targets.mean(1) - matrix @ samples.spectra.mean(1)
+    if np.any(np.abs(errors) >= _SAME_UNITS_WITHIN * np.sqrt((targets**2).mean(1))):
+        return None
+    return Response(matrix=matrix, gains=np.full(len(matrix), gain), offsets=np.zeros(len(matrix)))

@@ -1,0 +1,69 @@
+"""Where the HS pixels lie on the MS grid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.operators.axes import AxisMatrix, apply_pair
+from pnpframe.operators.psf import PSF, cubic
+from pnpframe.operators.spatial import Sampling
+
+# Beyond the outermost HS pixels, positions are extrapolated for this many more: past the reach of cubic kernels.
+_EXTRAPOLATED = 4
+
+
+def _b_spline(distance: Array) -> Array:
+    d = np.abs(distance)
+    return np.asarray(np.where(d < 1, 2 / 3 - d**2 + d**3 / 2, np.maximum(2 - d, 0) ** 3 / 6))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """HS pixel ``(i, j)`` is the PSF's weighted mean around ``(rows[i], columns[j])`` in an MS image of ``shape``."""
+
+    shape: tuple[int, int]
+    rows: Array
+    columns: Array
+    ratio: tuple[float, float]
+    psf: PSF
+    boundary: str
+
+    def sampling(self) -> Sampling:
+        return Sampling((1, *self.shape), rows=self.rows, columns=self.columns, psf=self.psf, boundary=self.boundary)
+
+    def moved(self, shift: Array) -> "Grid":
+        return replace(self, rows=self.rows + shift[0], columns=self.columns + shift[1])
+
+    def _coarse_positions(self, axis: int) -> Array:
+        """Each MS pixel's position in HS pixels."""
+        centres = (self.rows, self.columns)[axis]
+        margin = _EXTRAPOLATED * self.ratio[axis]
+        extended = [centres[0] - margin, *centres, centres[-1] + margin]
+        indices = [-_EXTRAPOLATED, *range(len(centres)), len(centres) - 1 + _EXTRAPOLATED]
+        return np.asarray(np.interp(np.arange(self.shape[axis]), extended, indices))
+
+    def upsample(self, y: Array, *, spline: bool = False) -> Array:
+        """Keys' cubic interpolation, or the cubic spline."""
+        if spline:
+            from scipy.ndimage import spline_filter1d
+
+            mode = "grid-wrap" if self.boundary == "wrap" else "reflect"
+            for axis in (1, 2):
+                y = spline_filter1d(y, order=3, axis=axis, output=y.dtype, mode=mode)
+        kernel = _b_spline if spline else cubic
+        rows, columns = (
+            AxisMatrix.sampling(
+                kernel, reach=2, positions=self._coarse_positions(axis), size=size, boundary=self.boundary
+            )
+            for axis, size in enumerate(y.shape[1:])
+        )
+        return apply_pair(rows, columns, np.ascontiguousarray(y))
+
+    def nearest(self, y: Array) -> Array:
+        """An HS image on the MS grid, by nearest neighbour."""
+        rows, columns = (
+            np.clip(np.floor(self._coarse_positions(axis) + 0.5).astype(int), 0, size - 1)
+            for axis, size in enumerate(y.shape[-2:])
+        )
+        return y[..., rows[:, None], columns]

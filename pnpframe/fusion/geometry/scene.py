@@ -1,0 +1,214 @@
+"""Two aligned rasters, and the windows and samples that are read from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import require
+from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.io.raster import Raster
+from pnpframe.operators.psf import PSF
+from pnpframe.operators.spatial import Sampling
+
+Spans = Sequence[range]
+
+# A footprint may overhang a window by this many MS pixels, so that rounding alone never discards an HS pixel.
+_OVERHANG = 0.25
+# Corners of this many HS pixels a side have the norm of A of any larger scene, to about four digits.
+_CORNER_SIDE = 100
+# Above this share of pixels with data a scene counts as full, and its sample reaches the borders.
+_FULL_SHARE = 0.9
+_PRESENCE_BLOCK = 1024
+# Where in the spectrum to look for data. Three bands, far apart, are seldom all empty, and are quick to read.
+_PRESENCE_BANDS = (1 / 8, 1 / 3, 7 / 8)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    """What both images hold of a part of the scene, NaN where there is nothing. Each mask is on the HS grid."""
+
+    hs: Array
+    ms: Array
+    grid: Grid
+    covered: Array
+    """The pixels that the HS image has."""
+    usable: Array
+    """The pixels whose footprint the MS window holds, or the boundary completes."""
+    border: Array
+    """The pixels whose footprint crosses the edge of the whole MS image."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Axis:
+    """The part of a window along one axis. An index of -1 is outside its image."""
+
+    fine: Array
+    coarse: Array
+    positions: Array
+    usable: Array
+    border: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """HS pixel ``(i, j)`` is centred on MS position ``offset + ratio * (i, j)``."""
+
+    hs: Raster
+    ms: Raster
+    ratio: tuple[float, float]
+    offset: tuple[float, float]
+    psf: PSF
+    boundary: str = "reflect"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ms.shape[1], self.ms.shape[2]
+
+    @property
+    def blur_extent(self) -> float:
+        """How far an HS pixel sees from its centre, in MS pixels."""
+        return max(self.psf.extent(0), self.psf.extent(1))
+
+    def moved(self, shift: Array) -> "Scene":
+        return replace(self, offset=(self.offset[0] + float(shift[0]), self.offset[1] + float(shift[1])))
+
+    def periodic(self, axis: int) -> bool:
+        return math.isclose(self.hs.shape[axis + 1] * self.ratio[axis], self.shape[axis])
+
+    def observe(self, rows: Spans | None = None, columns: Spans | None = None) -> Window:
+        """The whole scene, one window, or several windows side by side."""
+        down = self._axis(0, rows)
+        across = self._axis(1, columns)
+        return Window(
+            hs=_gather(self.hs, down.coarse, across.coarse),
+            ms=_gather(self.ms, down.fine, across.fine),
+            grid=self._grid(down, across),
+            covered=np.outer(down.coarse >= 0, across.coarse >= 0),
+            usable=np.outer(down.usable, across.usable),
+            border=down.border[:, None] | across.border,
+        )
+
+    def sample(self, count: int, side: int) -> Window:
+        """Up to ``count`` by ``count`` windows of ``side`` HS pixels, spread over the part that has data."""
+        rows, columns = (self._spread(axis, count, round(side * self.ratio[axis])) for axis in (0, 1))
+        return self.observe(rows, columns)
+
+    def spatial_norm(self) -> float:
+        """The norm of A, from the scene's four corners: borders, not size, decide it."""
+        down, across = (self._axis(axis, self._corners(axis)) for axis in (0, 1))
+        corners = Sampling(
+            (1, len(down.fine), len(across.fine)),
+            rows=down.positions[down.usable],
+            columns=across.positions[across.usable],
+            psf=self.psf,
+            boundary=self.boundary,
+        )
+        return corners.norm_bound
+
+    def _corners(self, axis: int) -> Spans:
+        size = self.shape[axis]
+        length = round(_CORNER_SIDE * self.ratio[axis])
+        return [range(size)] if size <= 2 * length else [range(length), range(size - length, size)]
+
+    def _grid(self, down: _Axis, across: _Axis) -> Grid:
+        return Grid(
+            shape=(len(down.fine), len(across.fine)),
+            rows=down.positions,
+            columns=across.positions,
+            ratio=self.ratio,
+            psf=self.psf,
+            boundary=self.boundary,
+        )
+
+    def _axis(self, axis: int, spans: Spans | None = None) -> _Axis:
+        size = self.shape[axis]
+        spans = spans or [range(size)]
+        # A periodic boundary completes a footprint only if the window holds both edges.
+        edges_known = self.boundary != "wrap" or (spans[0].start == 0 and spans[-1].stop == size)
+        starts = np.cumsum([0, *map(len, spans)])
+        parts = [
+            self._part(axis, span, at=int(start), edges_known=edges_known)
+            for span, start in zip(spans, starts, strict=False)
+        ]
+        return _Axis(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])})
+
+    def _part(self, axis: int, span: range, *, at: int, edges_known: bool) -> _Axis:
+        """One span of MS pixels, which starts ``at`` this place in the window, and the HS pixels centred in it."""
+        ratio, offset = self.ratio[axis], self.offset[axis]
+        first, last = (math.ceil((edge - 0.5 - offset) / ratio - 1e-9) for edge in (span.start, span.stop))
+        index = np.arange(first, max(last, first + 1))
+        centres = offset + ratio * index
+
+        extent = self.psf.extent(axis) - _OVERHANG
+        cut_before = centres - extent < span.start
+        cut_after = centres + extent > span.stop - 1
+        border = edges_known & ((cut_before & (span.start == 0)) | (cut_after & (span.stop == self.shape[axis])))
+
+        count = self.hs.shape[axis + 1]
+        if self.boundary == "wrap" and self.periodic(axis):
+            index %= count
+        return _Axis(
+            fine=np.arange(span.start, span.stop),
+            coarse=np.where((index >= 0) & (index < count), index, -1),
+            positions=centres - span.start + at,
+            usable=~(cut_before | cut_after) | border,
+            border=border,
+        )
+
+    def _spread(self, axis: int, count: int, length: int) -> list[range]:
+        """``count`` spans of ``length`` along an axis, at even quantiles of the data. Those that touch are joined."""
+        size = self.shape[axis]
+        if count * length >= size:
+            return [range(size)]
+        occupied = self._occupied[axis]
+        running = np.cumsum(occupied)
+        total = running[-1]
+        require(total, f"{self.hs.label} and {self.ms.label} have no valid pixel in common. Check their nodata.")
+        full = occupied.all() and total >= _FULL_SHARE * occupied.max() * size
+        quantiles = np.linspace(0.5, total, count) if full else (np.arange(count) + 0.5) / count * total
+
+        spans: list[range] = []
+        for start in np.clip(np.searchsorted(running, quantiles) - length // 2, 0, size - length):
+            joined = spans.pop().start if spans and start <= spans[-1].stop else int(start)
+            spans.append(range(joined, int(start) + length))
+        return spans
+
+    @cached_property
+    def _occupied(self) -> tuple[Array, Array]:
+        """For each MS row and each MS column, how many of its pixels have data in both images."""
+        down, across = self._axis(0), self._axis(1)
+        hs = _present(self.hs)[down.coarse[:, None], across.coarse]
+        both = _present(self.ms) & self._grid(down, across).nearest(hs)
+        return both.sum(1), both.sum(0)
+
+
+def _present(raster: Raster) -> Array:
+    """Which pixels have data, judged by a few bands."""
+    bands, rows, columns = raster.shape
+    good = np.arange(bands) if raster.good_bands is None else np.flatnonzero(raster.good_bands)
+    probes = np.unique([good[int(share * len(good))] for share in _PRESENCE_BANDS])
+    present = np.zeros((rows, columns), bool)
+    for block in raster.blocks(_PRESENCE_BLOCK):
+        for band in probes:
+            if not present[block].all():
+                present[block] |= np.isfinite(raster.read(*block, slice(band, band + 1))[0])
+    return present
+
+
+def _runs(index: Array) -> list[tuple[slice, slice]]:
+    """Each run of consecutive indices, as a slice of ``index`` and as a slice of the image."""
+    breaks = np.flatnonzero((np.diff(index) != 1) | (index[:-1] < 0)) + 1
+    bounds = zip([0, *breaks], [*breaks, len(index)], strict=True)
+    return [(slice(a, b), slice(int(index[a]), int(index[b - 1]) + 1)) for a, b in bounds if index[a] >= 0]
+
+
+def _gather(raster: Raster, rows: Array, columns: Array) -> Array:
+    out = np.full((raster.shape[0], len(rows), len(columns)), np.nan, raster.float_dtype)
+    for into_rows, from_rows in _runs(rows):
+        for into_columns, from_columns in _runs(columns):
+            out[:, into_rows, into_columns] = raster.read(from_rows, from_columns)
+    return out

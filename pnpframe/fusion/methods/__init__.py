@@ -1,0 +1,1 @@
+"""The interface of a fusion method, and the built-in methods."""

@@ -1,0 +1,94 @@
+"""A solved scene, and the solve of one that needs no tiles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pnpframe.core.algorithm import Algorithm, Callback
+from pnpframe.fusion.geometry.scene import Window
+from pnpframe.fusion.methods.interface import Fused
+from pnpframe.fusion.solving import Job, Solution, solve_window
+from pnpframe.io.pixels import Factored
+from pnpframe.io.raster import Raster
+from pnpframe.verify.certificate import Certificate
+
+Progress = Callable[[str, float], None]
+"""Called with a description and the share of the work that is done."""
+
+# The shares of a usual run that are done when solving begins and ends.
+SOLVING_BEGINS = 0.1
+SOLVING_ENDS = 0.85
+
+
+@dataclass(frozen=True, kw_only=True)
+class TileCounts:
+    """A lazy result does not know yet how many tiles are resumed or skipped."""
+
+    count: int
+    size: int
+    overlap: int
+    resumed: int | None = None
+    skipped: int | None = None
+
+    def parameters(self) -> dict[str, int]:
+        counts = {
+            "tiles": self.count,
+            "tile_size": self.size,
+            "tile_overlap": self.overlap,
+            "tiles_resumed": self.resumed,
+            "tiles_skipped": self.skipped,
+        }
+        return {name: value for name, value in counts.items() if value is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved:
+    coefficients: Any
+    """Of the whole scene: an array, or a store of tiles that can be sliced like one."""
+    sample: Solution
+    """The window on which the scene was calibrated, which is all of it unless it was tiled."""
+    history: tuple[float, ...]
+    converged: bool
+    certificate: Certificate | None
+    tiles: TileCounts | None = None
+
+    @classmethod
+    def like(cls, sample: Solution, coefficients: Any, tiles: TileCounts | None = None) -> "Solved":
+        """With the history and the certificate of the ``sample``."""
+        return cls(
+            coefficients=coefficients,
+            sample=sample,
+            history=sample.fused.history,
+            converged=sample.fused.converged,
+            certificate=sample.fused.certificate,
+            tiles=tiles,
+        )
+
+
+def solve_whole(job: Job, window: Window, *, callback: Callback | None, progress: Progress) -> Solved:
+    done = SOLVING_BEGINS
+    progress("Solving", done)
+
+    def watch(step: Fused) -> None:
+        nonlocal done
+        share = _share_done(step.history, job.recipe.algorithm)
+        done = max(done, SOLVING_BEGINS + (SOLVING_ENDS - SOLVING_BEGINS) * share)
+        progress(f"Iteration {len(step.history)}", done)
+        if callback:
+            basis = job.calibration.in_hs_units(step.basis)
+            cube = Raster(Factored(step.coefficients, basis, job.calibration.hs.constants)).read()
+            callback(len(step.history), cube, step.history[-1])
+
+    solution = solve_window(job, window, watch)
+    assert solution is not None, "calibration found valid pixels"
+    return Solved.like(solution, solution.coefficients)
+
+
+def _share_done(history: tuple[float, ...], algorithm: Algorithm) -> float:
+    """By the count of iterations, or by how far the change has fallen towards the tolerance if that is further."""
+    share = len(history) / algorithm.max_iterations
+    first, last = history[0], history[-1]
+    if first > last > algorithm.tolerance > 0:
+        share = max(share, math.log(first / last) / math.log(first / algorithm.tolerance))
+    return min(1, share)

@@ -1,0 +1,1 @@
+"""Scenes that are too large to solve at once."""

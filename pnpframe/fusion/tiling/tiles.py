@@ -1,0 +1,145 @@
+"""How a scene is cut into overlapping tiles, and how one tile is solved."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import require, warn
+from pnpframe.core.threads import limit_threads
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.solving import Job, Recipe, solve_window
+from pnpframe.verify.certificate import Certificate
+
+# In MS pixels. Smaller tiles spend their time on overlaps, and larger ones fall out of the cache.
+_SIDES = (32, 400)
+# A tile's edge disturbs the result this far inwards, beyond the blur: in HS pixels, and at least in MS pixels.
+_OVERLAP_HS_PIXELS = 3
+_OVERLAP_MS_PIXELS = 12
+# Measured in float32: for each MS pixel at the largest automatic rank, and for each HS value.
+_SOLVER_BYTES = 2600
+_HS_BYTES = 16
+# Tiles are sized so that this many fit in the memory budget.
+_TILES_AT_ONCE = 2
+
+
+@dataclass(frozen=True)
+class Tile:
+    """``core`` is what the tile contributes to the result; ``window`` lists the spans that it reads and solves."""
+
+    core: tuple[slice, slice]
+    window: tuple[list[range], list[range]]
+
+    @property
+    def name(self) -> str:
+        return f"{self.core[0].start}-{self.core[1].start}"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.core[0].stop - self.core[0].start, self.core[1].stop - self.core[1].start
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    rows: list[list[Tile]]
+    overlap: int
+    capacity: int
+    """How many tiles fit in the memory budget at once."""
+    lazy: bool
+
+    @property
+    def tiles(self) -> list[Tile]:
+        return [tile for row in self.rows for tile in row]
+
+
+@dataclass(frozen=True)
+class TileRecord:
+    """How the iteration went in one tile."""
+
+    history: tuple[float, ...]
+    converged: bool
+    certificate: Certificate
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"history": list(self.history), "converged": self.converged, "certificate": self.certificate.to_dict()}
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> "TileRecord":
+        return cls(tuple(fields["history"]), fields["converged"], Certificate.from_dict(fields["certificate"]))
+
+
+@dataclass(frozen=True)
+class SolvedTile:
+    coefficients: Array
+    """Of the tile's core."""
+    record: TileRecord
+
+
+def plan_tiles(scene: Scene, recipe: Recipe, *, lazy: bool) -> Plan | None:
+    """None if the scene is to be solved whole."""
+    options = recipe.settings.tiles
+    affordable = options.memory * 1e9 / _bytes_per_pixel(scene, recipe.settings.dtype)
+    forced = options.size or options.scheduler
+    if not forced and not lazy and math.prod(scene.shape) <= affordable:
+        return None
+    if not recipe.method.tileable:
+        require(not forced, "This method cannot be tiled. Leave out tiles.size and tiles.scheduler, or use hydefuse.")
+        warn("This method cannot be tiled, so it runs at once on the whole scene, whatever tiles.memory says.")
+        return None
+
+    reach = max(_OVERLAP_MS_PIXELS, _OVERLAP_HS_PIXELS * max(scene.ratio))
+    overlap = options.overlap or math.ceil(reach + scene.blur_extent)
+    side = options.size or int(np.clip(int(math.sqrt(affordable / _TILES_AT_ONCE)) - 2 * overlap, *_SIDES))
+    down, across = (list(_cuts(scene, axis, side=side, overlap=overlap, even=not options.size)) for axis in (0, 1))
+    return Plan(
+        rows=[[Tile((rows, columns), (tall, wide)) for columns, wide in across] for rows, tall in down],
+        overlap=overlap,
+        capacity=int(affordable // (side + 2 * overlap) ** 2),
+        lazy=lazy and not options.scheduler,
+    )
+
+
+def _bytes_per_pixel(scene: Scene, dtype: str) -> float:
+    in_float32 = _SOLVER_BYTES + _HS_BYTES * scene.hs.shape[0] / math.prod(scene.ratio)
+    return in_float32 * np.dtype(dtype).itemsize / 4
+
+
+def _cuts(scene: Scene, axis: int, *, side: int, overlap: int, even: bool) -> Iterator[tuple[slice, list[range]]]:
+    """Along one axis: each tile's core, and the spans of its window."""
+    size = scene.shape[axis]
+    count = math.ceil(size / side)
+    edges = [size * i // count if even else min(side * i, size) for i in range(count + 1)]
+    for start, stop in pairwise(edges):
+        span = range(max(start - overlap, 0), min(stop + overlap, size))
+        spans = _with_opposite_edge(span, size=size, width=overlap) if scene.boundary == "wrap" else [span]
+        yield slice(start, stop), spans
+
+
+def _with_opposite_edge(span: range, *, size: int, width: int) -> list[range]:
+    """A periodic blur reaches the opposite edge, so a strip of that is read too."""
+    if span.start > 0 and span.stop < size:
+        return [span]
+    if len(span) + width >= size:
+        return [range(size)]
+    return [span, range(size - width, size)] if span.start == 0 else [range(width), span]
+
+
+def _within(core: slice, spans: list[range]) -> slice:
+    start = [index for span in spans for index in span].index(core.start)
+    return slice(start, start + core.stop - core.start)
+
+
+def solve_tile(job: Job, tile: Tile, threads: int) -> SolvedTile | None:
+    """None if the tile has no data."""
+    with limit_threads(threads):
+        solution = solve_window(job, job.scene.observe(*tile.window))
+    if solution is None:
+        return None
+    fused = solution.fused
+    record = TileRecord(fused.history, fused.converged, fused.certificate or Certificate.without_theorem("the method"))
+    rows, columns = map(_within, tile.core, tile.window)
+    return SolvedTile(np.ascontiguousarray(solution.coefficients[:, rows, columns]), record)
