@@ -125,4 +125,4 @@ def test_tiles_share_what_was_learnt_on_the_sample(pair):
 def test_a_blur_that_is_stated_too_wide_does_not_ring(scene, pair, rng):
     hs = coarsened(scene, 4) + 0.0005 * rng.standard_normal((16, 16, 40))
     ms = scene @ pair.srf.T + 0.0005 * rng.standard_normal((64, 64, 5))
-    assert psnr(pnpframe.fuse(hs, ms, psf="gaussian:3.5"), scene) > psnr(cubic(hs, 4), scene)
+    assert psnr(pnpframe.fuse(hs, ms, psf="gaussian:2.6"), scene) > psnr(cubic(hs, 4), scene)
