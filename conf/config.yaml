@@ -12,6 +12,7 @@ ms: {band_axis: null, nodata: null, noise: null}
 subspace: {rank: null}
 scale: null
 start: null
+nonnegative: null
 dtype: float32
 certificate: {contraction: false}
 tiles: {size: null, overlap: null, scheduler: null, memory: 2.0}

@@ -8,6 +8,7 @@ from . import metrics as metrics
 from . import operators as operators
 from . import report as report
 from . import verify as verify
+from .api.assessing import assess as assess
 from .api.denoising import denoise as denoise
 from .api.fusing import fuse as fuse
 from .api.inspecting import available as available

@@ -8,6 +8,19 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+import pnpframe
+
+
+class Spy(pnpframe.Method):
+    """Keeps what a method is given, and returns the cube that it was made with."""
+
+    def __init__(self, cube=None):
+        self.cube = cube
+
+    def fuse(self, pair, run):
+        self.pair, self.run = pair, run
+        return pnpframe.Fused(pair.upsample(pair.hs) if self.cube is None else self.cube)
+
 
 def values(result):
     return result.cube.values.transpose(1, 2, 0)

@@ -49,5 +49,58 @@ def test_scoring_by_blocks_equals_scoring_at_once(rng):
     scores = pnpframe.evaluate(estimate.transpose(1, 2, 0), truth.transpose(1, 2, 0), 3)
     assert scores["rmse"] == pytest.approx(np.sqrt(np.nanmean((estimate - truth) ** 2)))
     assert scores["ergas"] == pytest.approx(metrics.ergas(estimate, truth, 3))
-    for name in ("psnr", "sam", "uiqi"):
+    for name in ("psnr", "sam", "uiqi", "ssim", "q2n"):
         assert scores[name] == pytest.approx(getattr(metrics, name)(estimate, truth))
+
+
+def test_ssim_and_the_figures_of_each_band_equal_scikit_images(rng):
+    from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+    truth = 3 * rng.random((40, 37, 3))
+    estimate = truth + [0.1, 0.4, 1] * rng.standard_normal(truth.shape)
+    options = {"data_range": truth.max(), "gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
+    bands = list(zip(truth.transpose(2, 0, 1), estimate.transpose(2, 0, 1), strict=True))
+    scores = pnpframe.evaluate(estimate, truth, 2, bands=True)
+    assert scores["ssim"] == pytest.approx(structural_similarity(truth, estimate, channel_axis=2, **options))
+    assert scores["bands"]["ssim"] == pytest.approx([structural_similarity(z, f, **options) for z, f in bands])
+    assert scores["bands"]["psnr"] == pytest.approx(
+        [peak_signal_noise_ratio(z, f, data_range=truth.max()) for z, f in bands]
+    )
+    assert scores["bands"]["rmse"] == pytest.approx([np.sqrt(np.mean((z - f) ** 2)) for z, f in bands])
+    assert scores["bands"]["uiqi"] == pytest.approx([metrics.uiqi(f[None], z[None]) for z, f in bands])
+
+
+def as_quaternions(x):
+    """Each pixel as the complex 2×2 matrix that multiplies like its quaternion."""
+    a, b = x[0] + 1j * x[1], x[2] + 1j * x[3]
+    return np.array([[a, b], [-b.conj(), a.conj()]]).transpose(2, 0, 1)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3, 4])
+def test_q2n_equals_quaternion_arithmetic(rng, bands):
+    truth = rng.random((bands, 6, 7))
+    estimate = 0.2 + truth + 0.5 * np.roll(truth, 1, 0) + 0.2 * rng.random(truth.shape)
+    flat = truth.reshape(bands, -1)
+    z, f = (
+        (x.reshape(bands, -1) - flat.mean(1)[:, None]) / flat.std(1, ddof=1)[:, None] + 1 for x in (truth, estimate)
+    )
+    filling = [np.full(42, float(bands == 3))] * (4 - bands)  # only three bands need filling up to a power of two
+    z, f = (as_quaternions([*x, *filling]) for x in (z, f))
+
+    def size(q):
+        return np.sqrt(np.abs(np.linalg.det(q)))
+
+    dz, df = z - z.mean(0), f - f.mean(0)
+    covariance, spread = size((dz @ df.conj().mT).mean(0)), np.mean(size(dz) ** 2 + size(df) ** 2)
+    mean_z, mean_f = size(z.mean(0)), size(f.mean(0))
+    assert metrics.q2n(estimate, truth) == pytest.approx(
+        4 * covariance * mean_z * mean_f / spread / (mean_z**2 + mean_f**2)
+    )
+
+
+def test_q2n_of_many_bands_worked_by_hand(rng):
+    truth = rng.random((21, 32, 64))
+    halves = truth.reshape(21, 32, 2, 32)
+    doubled = (2 * halves - halves.mean((1, 3), keepdims=True)).reshape(truth.shape)
+    assert metrics.q2n(truth, truth) == pytest.approx(1)
+    assert metrics.q2n(doubled, truth) == pytest.approx(2 * 2 / (1 + 2**2))

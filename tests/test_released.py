@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import pnpframe
 from pnpframe.api.choices import choose
 from pnpframe.cli.parser import parse
 from pnpframe.experiments.config import load
-from pnpframe.fusion.tiling.checkpoints import TileStore
+from pnpframe.fusion.tiling.store import TileStore
 from pnpframe.fusion.tiling.tiles import Tile
 from pnpframe.registry.composing import flattened
 
@@ -58,6 +59,39 @@ def test_stored_results_open_whole(extension):
 def test_a_stored_experiment_config_loads():
     config, _ = load([f"experiment={STORED / 'config.yaml'}"])
     assert (config["dataset"]["name"], config["grid"]["start"][1]) == ("sample", "ones")
+
+
+def inside(cube, tile):
+    """The part of a tile of 24 pixels that no neighbour's leftover reaches."""
+    top, left = map(int, tile.split("-"))
+    return cube[:, top + 4 : top + 20, left + 4 : left + 20]
+
+
+@pytest.mark.parametrize("kind", ["textbook", "real"])
+def test_a_run_that_was_killed_in_format_1_is_finished(kind, tmp_path, monkeypatch, recwarn):
+    shutil.copytree(STORED / f"killed-{kind}", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    folder = tmp_path / "out.pnp.resume"
+    basis = np.array(json.loads((folder / "run.json").read_text())["basis"])
+    finished = {path.stem: np.tensordot(basis.T, np.load(path), 1) for path in folder.glob("*.npy")}
+
+    def stop(description, done):
+        if description == "Tile 3 of 4":
+            raise KeyboardInterrupt
+
+    # Killed once more, the folder holds tiles of both formats.
+    arguments = {"hs": "hs.npy", "ms": "ms.npy", "overrides": ["tiles.size=24", "threads=1"], "output": "out.pnp"}
+    with pytest.raises(KeyboardInterrupt):
+        pnpframe.fuse(**arguments, progress=stop)
+    assert pnpframe.fuse(**arguments).parameters["tiles_resumed"] == 3
+    assert any("earlier pnpframe" in str(warning.message) for warning in recwarn) == (kind == "real")
+
+    cube = pnpframe.open_cube("out.pnp").values
+    for name, expected in finished.items():
+        np.testing.assert_allclose(inside(cube, name), inside(expected, "0-0"), rtol=1e-3)
+    unbroken = pnpframe.fuse(**arguments | {"output": None}).cube
+    for name in {"0-0", "0-24", "24-0", "24-24"} - finished.keys():
+        np.testing.assert_allclose(inside(cube, name), inside(unbroken, name), rtol=1e-5)
 
 
 def test_stored_tiles_are_taken_over():

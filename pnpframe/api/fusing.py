@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +12,18 @@ import numpy as np
 
 from pnpframe.api.choices import Choices, choose, tags_for
 from pnpframe.api.inputs import (
-    files_of,
     is_lazy,
-    open_image,
-    read_psf,
-    read_response,
-    tell_notes,
-    with_masks,
-    with_wavelengths,
 )
+from pnpframe.api.pairs import Given, Inputs, open_pair
 from pnpframe.api.result import Result
 from pnpframe.api.saving import Output
-from pnpframe.api.scoring import matching, score
+from pnpframe.api.scoring import score
 from pnpframe.core.algorithm import Algorithm, Callback
-from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
+from pnpframe.core.errors import warn
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion import pipeline
-from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.methods.interface import Method
-from pnpframe.fusion.settings import FusionSettings
 from pnpframe.fusion.solved import Progress
 from pnpframe.fusion.tiling.checkpoints import Checkpoints
 from pnpframe.io.raster import Raster
@@ -41,6 +33,7 @@ from pnpframe.verify.certificate import Certificate
 
 # A resumed run may change these, since no tile depends on them.
 _FREE_ON_RESUMING = ("threads", "tiles.scheduler")
+_VERDICTS = {"doubtful": "The result is doubtful.", "failed": "The fusion failed, so do not trust the result."}
 
 
 def fuse(
@@ -112,17 +105,17 @@ def fuse(
     progress = progress or (lambda *_: None)
     choices = choose(overrides, method, denoiser, algorithm)
     settings = choices.recipe.settings
-    given = _Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, truth=truth)
+    given = Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, truth=truth)
     with limit_threads(settings.threads):
         progress("Reading", 0)
-        inputs = _open(given, settings)
+        inputs = open_pair(given, settings)
         target = None if output is None else Output(Path(output), overwrite, inputs.files)
         if target:
             target.check_room(inputs.result_shape, np.dtype(settings.dtype).itemsize)
         request = pipeline.Request(
             candidates=inputs.candidates,
             response=inputs.response,
-            psf_given=psf is not None,
+            psf_given=inputs.psf_given,
             recipe=choices.recipe,
             lazy=target is None and is_lazy([hs, ms]),
             checkpoints=_checkpoints(target, inputs, choices) if target else None,
@@ -130,6 +123,8 @@ def fuse(
             progress=progress,
         )
         fusion, seconds = _timed(request)
+        if (verdict := fusion.diagnosis.verdict) != "good":
+            warn(f"{_VERDICTS[verdict]} {' '.join(fusion.diagnosis.reasons)}")
         raster = replace(fusion.cube, tags=tags_for(choices.config))
         if target:
             raster = target.write_fusion(raster, tiled=fusion.solved.tiles is not None, progress=progress)
@@ -137,63 +132,16 @@ def fuse(
         return _result(raster, fusion, inputs=inputs, config=choices.config, seconds=seconds, command=command)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Given:
-    """The arguments of ``fuse`` that name or hold data."""
-
-    hs: Any
-    ms: Any
-    srf: Any
-    psf: Any
-    wavelengths: Any
-    mask: Any
-    truth: Any
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Inputs:
-    """The same, opened and placed. No image has been read yet."""
-
-    hs: Raster
-    ms: Raster
-    candidates: list[Scene]
-    response: Array | None
-    truth: Raster | None
-    files: list[Path]
-    result_shape: tuple[int, int, int]
-
-
-def _open(given: _Given, settings: FusionSettings) -> _Inputs:
-    hs = open_image(given.hs, "the HS image", settings.hs)
-    ms = open_image(given.ms, "the MS image", settings.ms)
-    hs, ms = with_masks(hs, ms, given.mask)
-    truth = None if given.truth is None else open_image(given.truth, "the truth")
-
-    candidates = pipeline.place(hs, ms, settings, psf=read_psf(given.psf))
-    placed_hs = with_wavelengths(candidates[0].hs, given.wavelengths)
-    placed_ms = candidates[0].ms
-    tell_notes(placed_hs, placed_ms)
-    shape = (placed_hs.shape[0], *candidates[0].shape)
-    return _Inputs(
-        hs=hs,
-        ms=ms,
-        candidates=[replace(scene, hs=placed_hs) for scene in candidates],
-        response=read_response(given.srf, placed_hs, placed_ms),
-        truth=truth and matching(truth, shape),
-        files=files_of(hs, ms, truth, given.srf, given.psf, given.wavelengths),
-        result_shape=shape,
-    )
-
-
-def _checkpoints(target: Output, inputs: _Inputs, choices: Choices) -> Checkpoints:
+def _checkpoints(target: Output, inputs: Inputs, choices: Choices) -> Checkpoints:
     itemsize = np.dtype(choices.recipe.settings.dtype).itemsize
     return Checkpoints(
         folder=target.checkpoints,
         hs=inputs.hs,
         ms=inputs.ms,
         response=inputs.response,
+        psf_given=inputs.psf_given,
         settings={key: value for key, value in flattened(choices.config) if key not in _FREE_ON_RESUMING},
-        check_room=lambda: target.check_room(inputs.result_shape, itemsize, with_checkpoints=True),
+        check_room=lambda: target.check_room(inputs.result_shape, itemsize, checkpoints_at=inputs.candidates[0].ratio),
     )
 
 
@@ -209,7 +157,7 @@ def _result(
     raster: Raster,
     fusion: pipeline.Fusion,
     *,
-    inputs: _Inputs,
+    inputs: Inputs,
     config: dict[str, Any],
     seconds: float,
     command: tuple[str, ...],
@@ -223,7 +171,9 @@ def _result(
         history=fusion.solved.history,
         converged=fusion.solved.converged,
         certificate=fusion.solved.certificate or Certificate.without_theorem("this method"),
-        quality=asdict(fusion.quality),
+        quality=asdict(fusion.diagnosis.quality),
+        diagnosis=fusion.diagnosis.to_dict(),
+        _matches=fusion.diagnosis.matches,
         metrics=score(raster, inputs.truth, ratio) if inputs.truth else None,
         _source=fusion.scene,
         _calibration=fusion.calibration,
@@ -233,7 +183,7 @@ def _result(
     )
 
 
-def _command(given: _Given, output: Any, choices: Choices) -> tuple[str, ...]:
+def _command(given: Given, output: Any, choices: Choices) -> tuple[str, ...]:
     """The command line of this call. An array stands as a name in capitals."""
 
     def word(value: Any, name: str) -> str:

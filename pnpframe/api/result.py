@@ -14,10 +14,11 @@ import numpy as np
 
 from pnpframe.api.pictures import comparison
 from pnpframe.api.saving import Output
+from pnpframe.core.arrays import Array
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
-from pnpframe.fusion.tiling.scheduling import LazyCoefficients
+from pnpframe.fusion.tiling.lazy import LazyStore
 from pnpframe.io.labelled import lazy_values, to_xarray
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
@@ -53,6 +54,9 @@ class Result:
         How well the result and the model fit the inputs; it needs no truth.
     metrics : dict, optional
         The scores against the truth, if one was given.
+    diagnosis : dict, optional
+        Of a fusion: the ``verdict`` (``good``, ``doubtful`` or ``failed``), its ``reasons``, and the share of the
+        scene that is ``mismatched``.
     """
 
     raster: Raster
@@ -69,6 +73,8 @@ class Result:
     _inputs: tuple[Path, ...] = ()
     _command: tuple[str, ...] = ()
     _calibration: Calibration | None = None
+    _matches: Array | None = None
+    diagnosis: dict[str, Any] | None = None
 
     @property
     def method(self) -> str:
@@ -82,8 +88,8 @@ class Result:
     def cube(self) -> xarray.DataArray:
         """``(band, y, x)`` in the HS input's units, NaN where there is no data. Large cubes are Dask arrays."""
         pixels = self.raster.pixels
-        if isinstance(coefficients := getattr(pixels, "coefficients", None), LazyCoefficients):
-            return to_xarray(self.raster, coefficients.cube(pixels.basis, pixels.constants))
+        if isinstance(coefficients := getattr(pixels, "coefficients", None), LazyStore):
+            return to_xarray(self.raster, coefficients.cube())
         if math.prod(self.raster.shape) > _EAGER_VALUES:
             return to_xarray(self.raster, lazy_values(self.raster))
         with limit_threads(self.config["threads"]):
@@ -117,6 +123,7 @@ class Result:
             "quality": self.quality,
             "config": self.config,
         }
+        fields |= {"diagnosis": self.diagnosis} if self.diagnosis else {}
         fields |= {"certificate": self.certificate.to_dict()} if self.certificate else {}
         return fields | ({"metrics": self.metrics} if self.metrics else {})
 
@@ -125,6 +132,8 @@ class Result:
         bands, rows, columns = self.raster.shape
         used = self.parameters
         lines = {"result": f"{rows}×{columns}×{bands} by {self.method} in {self.seconds:.2f} s"}
+        if self.diagnosis:
+            lines["diagnosis"] = ". ".join([self.diagnosis["verdict"], " ".join(self.diagnosis["reasons"])]).strip(". ")
         if self.history:
             lines["iterations"] = (
                 f"{self.iterations}, {'converged' if self.converged else 'stopped before the tolerance'}"

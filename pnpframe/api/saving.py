@@ -9,7 +9,7 @@ from pathlib import Path
 from pnpframe.core.errors import require
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK
 from pnpframe.fusion.solved import SOLVING_ENDS, Progress
-from pnpframe.io.netcdf import Compact
+from pnpframe.io.compact import Compact
 from pnpframe.io.pixels import Observed
 from pnpframe.io.raster import Raster
 from pnpframe.io.saving import check_outputs, check_space, write_raster, writer_for
@@ -24,7 +24,10 @@ class Output:
         self.checkpoints = path.with_name(f"{path.name}.resume")
         check_outputs(self.format.outputs(path), overwrite, inputs)
 
-    def check_room(self, shape: Sequence[int], itemsize: int, *, with_checkpoints: bool = False) -> None:
+    def check_room(
+        self, shape: Sequence[int], itemsize: int, *, checkpoints_at: tuple[float, float] | None = None
+    ) -> None:
+        """``checkpoints_at`` is the ratio of a tiled run, whose tiles need room beside the result."""
         rank = min(shape[0], LARGEST_RANK)
         bands = rank if isinstance(self.format, Compact) else shape[0]
         band = math.prod(shape[1:]) * itemsize
@@ -32,7 +35,8 @@ class Output:
             bands * band <= self.format.most_bytes,
             f"The cube ({bands * band / 1e9:.1f} GB) is too large for {self.path.suffix} files. Write .tif or .nc.",
         )
-        check_space(self.path, (bands + rank * with_checkpoints) * band)
+        tiles = rank + shape[0] / math.prod(checkpoints_at) if checkpoints_at else 0
+        check_space(self.path, math.ceil((bands + tiles) * band))
 
     def write(self, raster: Raster, scratch: Path | None = None) -> None:
         write_raster(raster, self.path, self.format, scratch)

@@ -2,14 +2,19 @@
 
 from typing import Any
 
+import numpy as np
+
 from pnpframe.api.inputs import open_image, tell_notes
 from pnpframe.core.errors import require
 from pnpframe.core.threads import limit_threads
 from pnpframe.io.layout import with_band_axis
 from pnpframe.io.raster import Raster
-from pnpframe.metrics import UIQI_WINDOW, Tally
+from pnpframe.metrics.hypercomplex import Q2N_BLOCK, block_qualities
+from pnpframe.metrics.tally import UIQI_WINDOW, Tally, largest_magnitude
 
-_BLOCK = 256
+Scores = dict[str, Any]
+
+_BLOCK = 8 * Q2N_BLOCK
 
 
 def matching(truth: Raster, shape: tuple[int, int, int]) -> Raster:
@@ -20,18 +25,35 @@ def matching(truth: Raster, shape: tuple[int, int, int]) -> Raster:
     return truth
 
 
-def score(estimate: Raster, truth: Raster, ratio: float, peak: float | None = None) -> dict[str, float]:
-    bands, rows, columns = estimate.shape
-    tally = Tally(bands, (min(UIQI_WINDOW, rows), min(UIQI_WINDOW, columns)))
-    for down, across in estimate.blocks(_BLOCK):
-        window = [slice(part.start, part.stop + UIQI_WINDOW - 1) for part in (down, across)]
-        tally.add(estimate.read(*window), truth.read(*window), (_BLOCK, _BLOCK))
-    scores = {"psnr": tally.psnr(peak), "rmse": tally.rmse(), "sam": tally.sam(), "ergas": tally.ergas(ratio)}
-    return scores | {"uiqi": tally.uiqi(), "peak": peak or tally.peak}
+def score(estimate: Raster, truth: Raster, ratio: float, peak: float | None = None, *, bands: bool = False) -> Scores:
+    count, rows, columns = estimate.shape
+    # SSIM needs its peak beforehand.
+    ssim_peak = peak or max(largest_magnitude(truth.read(*block)) for block in truth.blocks(_BLOCK))
+    tally = Tally(count, window=(min(UIQI_WINDOW, rows), min(UIQI_WINDOW, columns)), ssim_peak=ssim_peak)
+    qualities: list[float] = []
+    weights: list[int] = []
+    for block in estimate.blocks(_BLOCK):
+        window = [slice(part.start, part.stop + UIQI_WINDOW - 1) for part in block]
+        f, z = estimate.read(*window), truth.read(*window)
+        tally.add(f, z, core=(_BLOCK, _BLOCK))
+        found, pixels = block_qualities(f[:, :_BLOCK, :_BLOCK], z[:, :_BLOCK, :_BLOCK], Q2N_BLOCK)
+        qualities += found
+        weights += pixels
+    scores: Scores = {
+        "psnr": tally.psnr(peak),
+        "rmse": tally.rmse(),
+        "sam": tally.sam(),
+        "ergas": tally.ergas(ratio),
+        "uiqi": tally.uiqi(),
+        "ssim": tally.ssim(),
+        "q2n": float(np.average(qualities, weights=weights)) if weights else np.nan,
+        "peak": peak or tally.peak,
+    }
+    return scores | ({"bands": tally.by_band(scores["peak"])} if bands else {})
 
 
-def evaluate(estimate: Any, truth: Any, ratio: float, *, peak: float | None = None) -> dict[str, float]:
-    """PSNR, RMSE, SAM, ERGAS and UIQI over the pixels that both cubes have, and the ``peak`` that PSNR used.
+def evaluate(estimate: Any, truth: Any, ratio: float, *, peak: float | None = None, bands: bool = False) -> Scores:
+    """PSNR, RMSE, SAM, ERGAS, UIQI, SSIM and Q2n over the pixels that both cubes have, and the ``peak``.
 
     Parameters
     ----------
@@ -40,7 +62,9 @@ def evaluate(estimate: Any, truth: Any, ratio: float, *, peak: float | None = No
     ratio : float
         MS pixels per HS pixel, which ERGAS needs.
     peak : float, optional
-        For PSNR. Default: the truth's largest magnitude.
+        For PSNR and SSIM. Default: the truth's largest magnitude.
+    bands : bool, default False
+        Whether to add ``bands``: the ``psnr``, ``rmse``, ``uiqi`` and ``ssim`` of each band, as lists.
 
     Examples
     --------
@@ -55,4 +79,4 @@ def evaluate(estimate: Any, truth: Any, ratio: float, *, peak: float | None = No
     reference = matching(open_image(truth, "the truth"), fused.shape)
     tell_notes(fused, reference)
     with limit_threads(None):
-        return score(fused, reference, ratio, peak)
+        return score(fused, reference, ratio, peak, bands=bands)

@@ -9,8 +9,9 @@ from pnpframe.core.errors import InputError, unknown
 _FUSE_KEYS = """common keys (what is not given is estimated):
   method=hydefuse|mixture|hydefuse-paper|...   denoiser=NAME   algorithm=NAME   algorithm.step=1.8
   forward.ratio=4   forward.offset=1.5   forward.boundary=reflect|wrap   subspace.rank=8
-  tiles.size=256   tiles.scheduler=ADDRESS   certificate.contraction=true   threads=2   seed=0
+  tiles.size=256   tiles.scheduler=ADDRESS   certificate.contraction=true   nonnegative=false   threads=2
 'pnpframe list' shows every name and its options."""
+_ASSESS_KEYS = "method=hydefuse,mixture names several methods. Interpolation is always scored beside them."
 _IMAGE = "a file, FILE:NAME, a folder or a quoted glob"
 
 
@@ -40,16 +41,19 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         add("--psf", metavar="FILE|NAME", help="the blur: a kernel, starck-murtagh, box or gaussian[:SIGMA[:SIZE]]")
         add("--wavelengths", metavar="FILE", help="of the HS bands, if their file has none")
 
+    def pair(add: Any) -> None:
+        add("hs", metavar="HS", help=f"the coarse image with many bands: {_IMAGE}")
+        add("ms", metavar="MS", help="the sharp image with few bands")
+        sensors(add)
+        add("--mask", action="append", metavar="FILE", help="non-zero on clouds; of the HS or the MS size; repeatable")
+
     cube = "the result: .tif, .hdr, .nc, .zarr, .mat, .npy, or the compact .pnp"
     add = command("demo", "fuse a bundled real sample, and save a picture and a report")
     add("-o", "--output", default="pnpframe-demo", metavar="FOLDER", help="default: %(default)s")
 
     add = command("fuse", "fuse a hyperspectral and a multispectral image", _FUSE_KEYS)
-    add("hs", metavar="HS", help=f"the coarse image with many bands: {_IMAGE}")
-    add("ms", metavar="MS", help="the sharp image with few bands")
+    pair(add)
     writes(add, "OUT", cube)
-    sensors(add)
-    add("--mask", action="append", metavar="FILE", help="non-zero on clouds; of the HS or the MS size; may be repeated")
     add("--truth", metavar="FILE", help="score the result against this cube")
     add("--report", metavar="FILE.html", help="also write an offline report")
 
@@ -71,7 +75,13 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("estimate", metavar="ESTIMATE")
     add("truth", metavar="TRUTH")
     add("--ratio", type=float, required=True, metavar="N", help="MS pixels per HS pixel, for ERGAS")
-    add("--peak", type=float, help="for PSNR; default: the truth's largest value")
+    add("--peak", type=float, help="for PSNR and SSIM; default: the truth's largest value")
+    add("--bands", action="store_true", help="also score each band")
+
+    add = command("assess", "compare methods on your own pair, with no truth", _ASSESS_KEYS)
+    pair(add)
+    add("overrides", nargs="*", metavar="key=value", help="config overrides, as for fuse")
+    add("--bands", action="store_true", help="print every band, not a selection")
 
     add = command("verify", "test the declared properties of operators, denoisers and algorithms, and the theorem")
     add("names", nargs="*", metavar="NAME", help="default: everything; options follow as denoiser.weight=0.9")

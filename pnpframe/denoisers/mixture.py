@@ -14,7 +14,7 @@ from pnpframe.core.tuning import Tuning
 from pnpframe.denoisers.clustering import nearest_centres, quick_centres
 from pnpframe.denoisers.patch_penalty import Patches, PatchPenalty
 
-_MOST_BANDS = 32
+_MOST_BANDS = 44
 _PATCHES_PER_CLUSTER = 4000
 _SHRINKAGE = 0.1
 _POSTERIOR_STEPS = 3

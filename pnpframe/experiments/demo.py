@@ -8,17 +8,12 @@ from pnpframe.api.inspecting import sample
 from pnpframe.api.result import Result
 from pnpframe.api.scoring import score
 from pnpframe.api.simulating import simulate
-from pnpframe.fusion.methods.interface import Fused, Method, Pair, Run
+from pnpframe.fusion.methods.interpolation import Interpolation
 from pnpframe.io.labelled import from_xarray
 from pnpframe.io.saving import make_folder, staged
 from pnpframe.report import write_report
 
 PICTURE, REPORT = "before-after.png", "report.html"
-
-
-class _Interpolation(Method):
-    def fuse(self, pair: Pair, run: Run) -> Fused:
-        return Fused(pair.upsample(pair.hs))
 
 
 def demo(folder: str | os.PathLike[str] | None = None) -> tuple[Result, dict[str, float]]:
@@ -32,7 +27,7 @@ def demo(folder: str | os.PathLike[str] | None = None) -> tuple[Result, dict[str
     pair = simulate(sample(), srf="sentinel-2a:B2,B3,B4,B5,B6,B7,B8,B8A,B11,B12")
     result = fuse(pair.hs, pair.ms, truth=pair.truth)
     result._command = ("pnpframe", "demo")
-    plain = fuse(pair.hs, pair.ms, srf=pair.srf, psf=pair.psf, method=_Interpolation(), overrides=pair.overrides)
+    plain = fuse(pair.hs, pair.ms, srf=pair.srf, psf=pair.psf, method=Interpolation(), overrides=pair.overrides)
     if folder is not None:
         make_folder(Path(folder))
         with staged(Path(folder, PICTURE)) as scratch:

@@ -12,7 +12,7 @@ from pnpframe.fusion.estimation.bands import Bands, spectra_of
 from pnpframe.fusion.estimation.noise import cube_noise, given_noise
 from pnpframe.fusion.estimation.subspace import WhiteSubspace
 from pnpframe.fusion.settings import DenoisingSettings
-from pnpframe.io.pixels import Factored
+from pnpframe.io.factored import Factored
 from pnpframe.io.raster import Raster
 from pnpframe.operators.spectral import mix_bands
 

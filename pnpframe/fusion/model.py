@@ -1,7 +1,7 @@
 """The fusion problem: observations of one unknown cube, and the data term that they make."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +9,8 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.data_term import DataTerm
 from pnpframe.core.krylov import Map
-from pnpframe.operators.axes import add_pair_adjoint, apply_pair
+from pnpframe.operators.axes import AxisMatrix, add_pair_adjoint, apply_pair
 from pnpframe.operators.sensors import Sensor, SensorHessian
-from pnpframe.operators.spatial import Sampling
 from pnpframe.operators.spectral import mix_bands
 
 # A coarse sensor pins down only the smooth part of an image. For one pixel it counts with this share of |A|^2;
@@ -26,6 +25,10 @@ class Observation(Sensor):
     """``data = A R x + noise``: a sensor (``response``, ``spatial`` operator, ``weights``) and its image."""
 
     data: Array
+
+    def mixed(self, matrix: Array) -> "Observation":
+        """The observation of ``matrix @ data``, as for whitening an error that the bands share."""
+        return replace(self, data=mix_bands(matrix, self.data), response=matrix @ self.response)
 
 
 class FusionTerm(DataTerm):
@@ -73,8 +76,8 @@ class FusionTerm(DataTerm):
     def preconditioner(self, shift: float | Array, gamma: float = 1.0) -> Map:
         """An approximation of ``(gamma K + shift)^-1``, for a number or a matrix of bands by bands.
 
-        It is exact for even weights and one coarse observation with a separable blur. Masks are ignored: that slows
-        convergence inside holes, whereas treating holes apart slows it everywhere.
+        It is exact for even weights and one coarse observation with a separable blur. Of a mask, only whole rows and
+        columns count: that slows convergence inside holes, whereas treating holes apart slows it everywhere.
         """
         shifts = shift * np.eye(len(self.target)) if np.ndim(shift) == 0 else shift
         pointwise = abs(gamma) * self._per_pixel([*self.sharp, *self.coarse[1:]]) + shifts
@@ -83,22 +86,28 @@ class FusionTerm(DataTerm):
             inverse = np.linalg.inv(pointwise)
             return lambda residual: mix_bands(inverse, residual)
         gram = abs(gamma) * main.gram(main.typical_weights())
-        return _woodbury(main.spatial, gram=gram, pointwise=pointwise, dtype=self.target.dtype)
+        rows, columns = main.spatial.terms[0]
+        if (counted := main.counted()) is not None and counted.any():
+            rows = rows.only(np.asarray(counted.any(1)))
+            columns = columns.only(np.asarray(counted.any(0)))
+        return _woodbury(rows, columns, gram=gram, pointwise=pointwise, dtype=self.target.dtype)
 
 
-def _woodbury(spatial: Sampling, *, gram: Array, pointwise: Array, dtype: np.dtype[np.floating]) -> Map:
-    """The inverse of ``x -> pointwise x + gram A'A x``, where A is the first separable term of ``spatial``."""
+def _woodbury(
+    rows: AxisMatrix, columns: AxisMatrix, *, gram: Array, pointwise: Array, dtype: np.dtype[np.floating]
+) -> Map:
+    """The inverse of ``x -> pointwise x + gram A'A x``, where A acts along the ``rows`` and the ``columns``."""
     from scipy.linalg import eigh
+
+    row_values, row_vectors = rows.spectrum
+    column_values, column_vectors = columns.spectrum
 
     # In this basis the bands decouple: band b has the operator I + weights[b] A'A.
     weights, rotation = eigh(gram, pointwise)
-    largest_weight = _WOODBURY_ROUNDING / np.finfo(dtype).eps / spatial.norm_bound**2
+    largest_weight = _WOODBURY_ROUNDING / np.finfo(dtype).eps / (row_values[-1] * column_values[-1])
     weights = np.clip(weights, 0, largest_weight)[:, None, None]
 
     # (I + w A'A)^-1 = I - A' w (I + w A A')^-1 A, and the eigenvectors of each axis make A A' diagonal.
-    rows, columns = spatial.terms[0]
-    row_values, row_vectors = rows.spectrum
-    column_values, column_vectors = columns.spectrum
     factors = (-weights / (1 + weights * np.outer(row_values, column_values))).astype(dtype)
     left = row_vectors.astype(dtype)
     right = column_vectors.astype(dtype)

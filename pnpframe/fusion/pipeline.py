@@ -8,13 +8,13 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.interface import CorrectedScene
 from pnpframe.fusion.corrections.stage import correct
-from pnpframe.fusion.diagnosis import Quality, diagnose
+from pnpframe.fusion.diagnosis.verdict import Diagnosis, diagnose
 from pnpframe.fusion.estimation.calibration import Calibration, calibrate
 from pnpframe.fusion.geometry.alignment import align
 from pnpframe.fusion.geometry.registration import register
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.parameters import sensor_parameters
-from pnpframe.fusion.restoration import restore
+from pnpframe.fusion.restoration.cube import restore
 from pnpframe.fusion.settings import FusionSettings
 from pnpframe.fusion.solved import Progress, Solved, solve_whole
 from pnpframe.fusion.solving import Job, Recipe
@@ -32,10 +32,10 @@ class Request:
     response: Array | None
     psf_given: bool
     recipe: Recipe
-    lazy: bool
-    checkpoints: Checkpoints | None
-    callback: Callback | None
-    progress: Progress
+    lazy: bool = False
+    checkpoints: Checkpoints | None = None
+    callback: Callback | None = None
+    progress: Progress = lambda description, done: None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class Fusion:
     calibration: Calibration
     solved: Solved
     cube: Raster
-    quality: Quality
+    diagnosis: Diagnosis
 
     def parameters(self) -> dict[str, Any]:
         """All that was used or estimated, for the user."""
@@ -55,7 +55,7 @@ class Fusion:
             **sensor_parameters(self.scene, self.calibration),
             "corrected": [correction.describe() for correction in self.scene.corrections],
             **(sample.fused.learnt.parameters() if sample.fused.learnt else {}),
-            **sample.estimates.parameters,
+            **sample.shared.estimates.parameters,
             **(tiles.parameters() if tiles else {}),
         }
 
@@ -68,11 +68,16 @@ def place(hs: Raster, ms: Raster, settings: FusionSettings, *, psf: Any) -> list
     return candidates
 
 
+def prepare(candidates: list[Scene], settings: FusionSettings, *, psf_given: bool) -> CorrectedScene:
+    """The stages that depend on the pair alone, and not on the method."""
+    registration = register(candidates, settings.forward, psf_given=psf_given)
+    return correct(registration)
+
+
 def run(request: Request) -> Fusion:
-    """The other stages."""
+    """All stages after the first."""
     recipe = request.recipe
-    registration = register(request.candidates, recipe.settings.forward, psf_given=request.psf_given)
-    scene = correct(registration)
+    scene = prepare(request.candidates, recipe.settings, psf_given=request.psf_given)
     plan, window = _first_window(request, scene)
     calibration = calibrate(
         window, scene, recipe.settings, matrix=request.response, always_fit_gains=recipe.method.calibrates
@@ -80,8 +85,8 @@ def run(request: Request) -> Fusion:
     job = Job(scene=scene, calibration=calibration, recipe=recipe)
     solved = _solve(request, job, window, plan)
     cube = restore(job, solved)
-    quality = diagnose(calibration, solved.sample)
-    return Fusion(scene=scene, calibration=calibration, solved=solved, cube=cube, quality=quality)
+    diagnosis = diagnose(job, solved, psf_given=request.psf_given)
+    return Fusion(scene=scene, calibration=calibration, solved=solved, cube=cube, diagnosis=diagnosis)
 
 
 def _first_window(request: Request, scene: Scene) -> tuple[Plan | None, Window]:

@@ -119,6 +119,7 @@ class FusionSettings(Common):
     subspace: Rank
     scale: float | None
     start: str | None
+    nonnegative: bool | None
     dtype: str
     certificate: CertificateOptions
     tiles: Tiles

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from pnpframe.core.algorithm import Algorithm, Callback
+from pnpframe.core.arrays import Array
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.fusion.methods.interface import Fused
-from pnpframe.fusion.solving import Job, Solution, solve_window
-from pnpframe.io.pixels import Factored
+from pnpframe.fusion.solving import Job, Solution, expanded, solve_window
+from pnpframe.io.factored import Factored
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
 
@@ -45,7 +46,12 @@ class TileCounts:
 @dataclass(frozen=True, kw_only=True)
 class Solved:
     coefficients: Any
-    """Of the whole scene: an array, or a store of tiles that can be sliced like one."""
+    leftover: Any
+    """Both of the whole scene: an array, or a store of tiles that can be sliced like one."""
+    basis: Array
+    """For all bands, and in the HS image's units."""
+    matches: Array | None
+    """Of the whole scene, unless its tiles are yet to be solved."""
     sample: Solution
     """The window on which the scene was calibrated, which is all of it unless it was tiled."""
     history: tuple[float, ...]
@@ -54,35 +60,38 @@ class Solved:
     tiles: TileCounts | None = None
 
     @classmethod
-    def like(cls, sample: Solution, coefficients: Any, tiles: TileCounts | None = None) -> "Solved":
-        """With the history and the certificate of the ``sample``."""
+    def of(cls, job: Job, whole: Solution) -> "Solved":
         return cls(
-            coefficients=coefficients,
-            sample=sample,
-            history=sample.fused.history,
-            converged=sample.fused.converged,
-            certificate=sample.fused.certificate,
-            tiles=tiles,
+            coefficients=whole.coefficients,
+            leftover=whole.leftover,
+            basis=job.calibration.in_hs_units(whole.basis),
+            matches=whole.matches,
+            sample=whole,
+            history=whole.fused.history,
+            converged=whole.fused.converged,
+            certificate=whole.fused.certificate,
         )
+
+    def pixels(self, job: Job) -> Factored:
+        return expanded(job, self.coefficients, basis=self.basis, leftover=self.leftover, grid=job.scene.grid())
 
 
 def solve_whole(job: Job, window: Window, *, callback: Callback | None, progress: Progress) -> Solved:
     done = SOLVING_BEGINS
     progress("Solving", done)
 
-    def watch(step: Fused) -> None:
+    def watch(step: Fused, finish: Callable[[], Solution]) -> None:
         nonlocal done
         share = _share_done(step.history, job.recipe.algorithm)
         done = max(done, SOLVING_BEGINS + (SOLVING_ENDS - SOLVING_BEGINS) * share)
         progress(f"Iteration {len(step.history)}", done)
         if callback:
-            basis = job.calibration.in_hs_units(step.basis)
-            cube = Raster(Factored(step.coefficients, basis, job.calibration.hs.constants)).read()
+            cube = Raster(Solved.of(job, finish()).pixels(job)).read()
             callback(len(step.history), cube, step.history[-1])
 
     solution = solve_window(job, window, watch)
     assert solution is not None, "calibration found valid pixels"
-    return Solved.like(solution, solution.coefficients)
+    return Solved.of(job, solution)
 
 
 def _share_done(history: tuple[float, ...], algorithm: Algorithm) -> float:

@@ -1,7 +1,8 @@
 """Running a method on one window: the same steps for a whole scene, its sample and its tiles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,15 @@ from pnpframe.core.algorithm import Algorithm
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
+from pnpframe.fusion.diagnosis.matching import Matcher, fit_matcher, match
 from pnpframe.fusion.estimation.calibration import Calibration
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.methods.interface import Estimates, Fused, Learnt, Method, Pair, Run
 from pnpframe.fusion.parameters import sensor_parameters
+from pnpframe.fusion.restoration.leftover import Sieve, fit_sieve, residual_of, sift
 from pnpframe.fusion.settings import FusionSettings
+from pnpframe.io.factored import Factored, Leftover
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +32,16 @@ class Recipe:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Shared:
+    """What was decided on a scene's sample, for all its tiles."""
+
+    learnt: Learnt | None
+    estimates: Estimates
+    sieve: Sieve | None
+    matcher: Matcher
+
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """All that is needed to solve any window of a scene. It is what a worker is sent."""
 
@@ -35,9 +50,7 @@ class Job:
     recipe: Recipe
     spatial_norm: float | None = None
     """Of the whole scene, if that is solved in tiles."""
-    learnt: Learnt | None = None
-    estimates: Estimates | None = None
-    """Both from the sample, for its tiles."""
+    shared: Shared | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,42 +62,77 @@ class Solution:
     basis: Array
     coefficients: Array
     """In the run's dtype, and NaN where an image has no data."""
-    estimates: Estimates
+    leftover: Array | None
+    """On the HS grid, for all bands and in the HS image's units."""
+    matches: Array
+    shared: Shared
 
 
-def solve_window(job: Job, window: Window, watch: Callable[[Fused], None] | None = None) -> Solution | None:
+Watch = Callable[[Fused, Callable[[], Solution]], None]
+"""Called with each iterate, and a function that finishes it as if it were the last."""
+
+
+def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Solution | None:
     """None if the window has no pixel at which both images have data."""
-    recipe = job.recipe
+    recipe, shared = job.recipe, job.shared
     pair, present = make_pair(window, job.calibration, recipe.settings.dtype)
     if not present.any() or (pair.hs_valid is not None and not pair.hs_valid.any()):
         return None
+    own = shared.estimates.copy() if shared else Estimates(parameters=sensor_parameters(job.scene, job.calibration))
 
-    own = job.estimates.copy() if job.estimates else Estimates(parameters=sensor_parameters(job.scene, job.calibration))
+    def finish(fused: Fused) -> Solution:
+        return _finished(job, pair, fused, present=present, estimates=own)
+
     run = Run(
         settings=recipe.settings,
         denoiser=recipe.denoiser,
         algorithm=recipe.algorithm,
         estimates=own,
         tiled=job.spatial_norm is not None,
-        watch=watch,
-        learnt=job.learnt,
+        watch=(lambda step: watch(step, lambda: finish(step))) if watch else None,
+        learnt=shared.learnt if shared else None,
         spatial_norm=job.spatial_norm,
     )
-    fused = recipe.method.fuse(pair, run)
+    return finish(recipe.method.fuse(pair, run))
+
+
+def _finished(job: Job, pair: Pair, fused: Fused, *, present: Array, estimates: Estimates) -> Solution:
     basis = np.eye(len(pair.hs)) if fused.basis is None else fused.basis
     expected = (len(basis), *pair.grid.shape)
     require(
         fused.coefficients.shape == expected,
         f"The method returned shape {fused.coefficients.shape}, not {expected}. Correct the plugin.",
     )
-    coefficients = np.ascontiguousarray(fused.coefficients, recipe.settings.dtype)
-    if not present.all():
-        coefficients = np.where(present, coefficients, np.nan)
-    return Solution(pair=pair, fused=fused, basis=basis, coefficients=coefficients, estimates=own)
+    coefficients = np.ascontiguousarray(fused.coefficients, job.recipe.settings.dtype)
+
+    sieve = job.shared.sieve if job.shared else None
+    leftover = None
+    if job.recipe.method.keeps_leftover:
+        residual = residual_of(pair, coefficients, basis)
+        sieve = sieve or fit_sieve(pair, residual)
+        leftover = np.zeros((len(job.calibration.hs.live), *residual.shape[1:]), residual.dtype)
+        leftover[job.calibration.hs.live] = job.calibration.scale * sift(sieve, residual, pair.grid)
+
+    matcher = job.shared.matcher if job.shared else fit_matcher(pair)
+    return Solution(
+        pair=pair,
+        fused=fused,
+        basis=basis,
+        coefficients=coefficients if present.all() else np.where(present, coefficients, np.nan),
+        leftover=leftover,
+        matches=match(matcher, pair),
+        shared=Shared(learnt=fused.learnt, estimates=estimates, sieve=sieve, matcher=matcher),
+    )
 
 
-def job_for_tiles(job: Job, sample: Solution) -> Job:
-    return replace(job, learnt=sample.fused.learnt, estimates=sample.estimates)
+def expanded(job: Job, coefficients: Any, *, basis: Array, leftover: Any, grid: Grid) -> Factored:
+    """The cube in the HS image's units. ``basis`` is in those units, and ``leftover`` on the HS pixels of ``grid``."""
+    if leftover is not None:
+        leftover = Leftover(
+            values=leftover, rows=grid.coarse_positions(0), columns=grid.coarse_positions(1), boundary=grid.boundary
+        )
+    calibration = job.calibration
+    return Factored(coefficients, basis, calibration.hs.constants, leftover=leftover, floors=calibration.floors)
 
 
 def make_pair(window: Window, calibration: Calibration, dtype: str) -> tuple[Pair, Array]:

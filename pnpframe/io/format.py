@@ -6,7 +6,7 @@ from pathlib import Path
 from pnpframe.core.errors import InputError, require, unknown
 from pnpframe.io.raster import MOST_VALUES, Raster
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of everything that pnpframe stores: the tags of a result, the compact form, saved configs and checkpoints."""
 
 TAGS = ("pnpframe_format", "pnpframe_config")

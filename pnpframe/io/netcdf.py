@@ -1,4 +1,4 @@
-"""NetCDF and Zarr, through xarray, and the compact form, which is NetCDF too."""
+"""NetCDF and Zarr, through xarray."""
 
 from __future__ import annotations
 
@@ -8,19 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pnpframe.core.errors import require
 from pnpframe.io.arrays import from_array
-from pnpframe.io.format import FORMAT_VERSION, Format, check_version, choose_variable
+from pnpframe.io.format import Format, choose_variable
 from pnpframe.io.labelled import find_wavelengths, from_xarray, lazy_values, to_xarray, with_attributes
-from pnpframe.io.pixels import Factored
 from pnpframe.io.raster import Raster
 
 if TYPE_CHECKING:
     import xarray
 
-_AS_STORED: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_coords": "all", "cache": False}
+AS_STORED: dict[str, Any] = {"mask_and_scale": False, "decode_times": False, "decode_coords": "all", "cache": False}
 
 
 def _pick(path: Path, groups: Mapping[str, xarray.Dataset], name: str | None) -> Raster:
@@ -39,7 +35,7 @@ def _pick(path: Path, groups: Mapping[str, xarray.Dataset], name: str | None) ->
     return raster
 
 
-def _dataset(raster: Raster) -> xarray.Dataset:
+def as_dataset(raster: Raster) -> xarray.Dataset:
     return to_xarray(raster, lazy_values(raster)).to_dataset().assign_attrs(Conventions="CF-1.8")
 
 
@@ -69,7 +65,7 @@ class _PatientFile(io.FileIO):
             raise self.failure
 
 
-def _write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
+def write_netcdf(dataset: xarray.Dataset, path: Path) -> None:
     import xarray
 
     backends: Any = xarray.backends
@@ -93,14 +89,14 @@ class NetCdf(Format):
         with path.open("rb") as file:
             classic = file.read(3) == b"CDF"
         if classic:
-            return _pick(path, {"": xarray.open_dataset(path.resolve(), engine="scipy", **_AS_STORED)}, name)
-        groups = xarray.open_groups(path.resolve(), engine="h5netcdf", phony_dims="sort", **_AS_STORED)
+            return _pick(path, {"": xarray.open_dataset(path.resolve(), engine="scipy", **AS_STORED)}, name)
+        groups = xarray.open_groups(path.resolve(), engine="h5netcdf", phony_dims="sort", **AS_STORED)
         return _pick(path, groups, name)
 
     def write(self, raster: Raster, path: Path) -> None:
-        dataset = _dataset(raster)
+        dataset = as_dataset(raster)
         dataset["cube"].encoding["chunksizes"] = (1, *dataset["cube"].data.chunksize[1:])
-        _write_netcdf(dataset, path)
+        write_netcdf(dataset, path)
 
 
 class Zarr(Format):
@@ -117,7 +113,7 @@ class Zarr(Format):
         if isinstance(root, zarr.Array):
             return with_attributes(from_array(root, str(path)), dict(root.attrs))
         try:
-            groups = xarray.open_groups(path.resolve(), engine="zarr", consolidated=False, **_AS_STORED)
+            groups = xarray.open_groups(path.resolve(), engine="zarr", consolidated=False, **AS_STORED)
         except KeyError:  # the arrays do not name their dimensions
             arrays = {key: node for key, node in root.members(max_depth=None) if isinstance(node, zarr.Array)}
             name = choose_variable(path, {key: array.shape for key, array in arrays.items()}, name)
@@ -125,42 +121,9 @@ class Zarr(Format):
         return _pick(path, groups, name)
 
     def write(self, raster: Raster, path: Path) -> None:
-        dataset = _dataset(raster)
+        dataset = as_dataset(raster)
         if raster.crs:
             dataset["cube"].attrs["_CRS"] = {"wkt": raster.crs}  # where GDAL looks
         dataset["cube"].encoding["chunks"] = (min(16, raster.shape[0]), *dataset["cube"].data.chunksize[1:])
         # Version 2 is the one that GDAL reads in full.
         dataset.to_zarr(path, zarr_format=2, consolidated=True, chunkmanager_store_kwargs={"scheduler": "synchronous"})
-
-
-class Compact(Format):
-    """``cube[band] = sum(coefficients[component] * basis[component, band]) + constants[band]``."""
-
-    extensions = (".pnp",)
-
-    def read(self, path: Path, name: str | None) -> Raster:
-        import xarray
-
-        dataset = xarray.open_dataset(path.resolve(), engine="h5netcdf", **_AS_STORED)
-        require("pnpframe_format" in dataset.attrs, f"{path} is not in pnpframe's compact form. Check its extension.")
-        check_version(dataset.attrs["pnpframe_format"], path)
-        stored = dataset["coefficients"]
-        pixels = Factored(stored.variable, dataset["basis"].values, dataset["constants"].values)
-        coords = {key: values for key, values in dataset.coords.items() if "component" not in values.dims}
-        blank = np.broadcast_to(np.zeros((), pixels.dtype), pixels.shape)
-        attributes = {key: value for key, value in stored.attrs.items() if key != "_FillValue"}
-        return replace(
-            from_xarray(xarray.DataArray(blank, coords, ("band", "y", "x"), attrs=attributes)), pixels=pixels
-        )
-
-    def write(self, raster: Raster, path: Path) -> None:
-        factored = getattr(raster.pixels, "pixels", raster.pixels)
-        require(isinstance(factored, Factored), "Only a fused or denoised cube has a compact form. Write .nc instead.")
-        dataset = _dataset(raster)
-        cube, values = dataset["cube"], lazy_values(Raster(factored.coefficients))
-        attributes = cube.attrs | ({} if raster.nodata is None else {"nodata": raster.nodata})
-        dataset["coefficients"] = (("component", "y", "x"), values, attributes)
-        dataset["coefficients"].encoding = {key: cube.encoding[key] for key in cube.encoding if key == "grid_mapping"}
-        dataset["basis"] = (("component", "band"), factored.basis)
-        dataset["constants"] = ("band", factored.constants)
-        _write_netcdf(dataset.drop_vars("cube").assign_attrs(pnpframe_format=FORMAT_VERSION), path)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.core.threads import split
 from pnpframe.io.raster import Raster
 
 Key = tuple[slice, slice, slice]
@@ -78,26 +77,6 @@ class Cropped:
         bands, rows, columns = key
         top, left = self.top, self.left
         return self.pixels[bands, top + rows.start : top + rows.stop, left + columns.start : left + columns.stop]
-
-
-class Factored:
-    """``cube[b] = sum_k basis[k, b] coefficients[k] + constants[b]``. A NaN coefficient marks a missing pixel."""
-
-    fresh = finite = True
-
-    def __init__(self, coefficients: Any, basis: Array, constants: Array) -> None:
-        self.coefficients, self.dtype = coefficients, np.dtype(coefficients.dtype)
-        self.basis, self.constants = basis.astype(self.dtype), constants.astype(self.dtype)
-        self.shape = (basis.shape[1], *coefficients.shape[1:])
-
-    def __getitem__(self, key: Key) -> Array:
-        window = np.asarray(self.coefficients[(slice(0, len(self.basis)), *key[1:])])
-        flat = np.concatenate([window, np.ones_like(window[:1])]).reshape(len(window) + 1, -1).T
-        basis = np.vstack([self.basis, self.constants])[:, key[0]]
-        out = np.empty((len(flat), basis.shape[1]), self.dtype)
-        with np.errstate(invalid="ignore"):
-            split(lambda a, b: np.matmul(flat[a:b], basis, out=out[a:b]), len(flat), out.size)
-        return out.reshape(*window.shape[1:], -1).transpose(2, 0, 1)
 
 
 class Observed:

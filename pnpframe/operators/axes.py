@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,13 +44,31 @@ class AxisMatrix:
         folded = fold(index[:, used], size, boundary).astype(np.uint32)
         return cls(np.ascontiguousarray(folded), np.ascontiguousarray(weights[:, used]), size)
 
-    @cached_property
-    def gram(self) -> Array:
-        """``M M'``, dense."""
+    def _sparse(self) -> Any:
         from scipy import sparse
 
         rows = np.repeat(np.arange(len(self.index)), self.index.shape[1])
-        matrix = sparse.csr_array((self.weights.ravel(), (rows, self.index.ravel())), (len(self.index), self.size))
+        return sparse.csr_array((self.weights.ravel(), (rows, self.index.ravel())), (len(self.index), self.size))
+
+    def after(self, first: "AxisMatrix") -> "AxisMatrix":
+        """The product ``M first``."""
+        product = self._sparse() @ first._sparse()
+        lengths = np.diff(product.indptr)
+        filled = np.arange(max(lengths.max(), 1)) < lengths[:, None]
+        index = np.zeros(filled.shape, np.uint32)
+        weights = np.zeros(filled.shape)
+        index[filled] = product.indices
+        weights[filled] = product.data
+        return AxisMatrix(index, weights, first.size)
+
+    def only(self, rows: Array) -> "AxisMatrix":
+        """The matrix with only the ``rows`` that are true."""
+        return self if rows.all() else AxisMatrix(self.index[rows], self.weights[rows], self.size)
+
+    @cached_property
+    def gram(self) -> Array:
+        """``M M'``, dense."""
+        matrix = self._sparse()
         return np.asarray((matrix @ matrix.T).toarray())
 
     @cached_property

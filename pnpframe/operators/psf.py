@@ -86,6 +86,14 @@ class PSF:
         tails = np.cumsum(np.maximum(weights, weights[::-1])) / weights.sum()
         return float(len(weights) // 2 - np.argmax(tails > 0.005))
 
+    def moments(self) -> tuple[Array, Array]:
+        """Along each axis: the centre, and the standard deviation, which is at least that of a pixel."""
+        kernel = np.abs(self.kernel())
+        places = np.indices(kernel.shape).reshape(2, -1) - (np.array(kernel.shape)[:, None] - 1) / 2
+        centre = np.average(places, 1, kernel.ravel())
+        variances = np.average((places - centre[:, None]) ** 2, 1, kernel.ravel())
+        return centre, np.sqrt(np.maximum(variances, 1 / 12))
+
     def kernel(self) -> Array:
         """The samples at whole pixels, without a border of zeros."""
         dy, dx = (np.arange(-math.ceil(self.reach(axis)), math.ceil(self.reach(axis)) + 1.0) for axis in (0, 1))

@@ -81,14 +81,15 @@ class Sensor:
         counts = np.count_nonzero(self.weights, (-2, -1))
         return np.asarray(self.weights.sum((-2, -1), np.float64) / np.maximum(counts, 1))
 
+    def counted(self) -> Array | None:
+        """The pixels that have a weight in any band; None for all."""
+        if self.weights is None:
+            return None
+        return np.asarray((self.weights > 0).any(0) if self._weights_differ_by_band else self.weights > 0)
+
     def spatial_norm(self) -> float:
         """A bound of ``|A|``, without the rows and columns whose weights are all 0."""
-        if self.spatial is None:
-            return 1.0
-        if self.weights is None:
-            return self.spatial.norm_bound
-        counted = self.weights > 0
-        return self.spatial.norm_within(np.asarray(counted.any(0)) if self._weights_differ_by_band else counted)
+        return 1.0 if self.spatial is None else self.spatial.norm_within(self.counted())
 
     def on_constants(self, shape: Shape) -> Array:
         """``R' A' W A R`` on the images of ``shape`` that are constant in each band, per pixel."""

@@ -66,6 +66,12 @@ class Sampling(LinearOperator):
         return sum(float((r.weights**2).sum(1).mean() * (c.weights**2).sum(1).mean()) for r, c in self.terms)
 
     @cached_property
+    def overlap(self) -> float:
+        """The correlation of neighbouring outputs for an input of white noise, by the first separable term."""
+        grams = [axis.gram for axis in self.terms[0] if len(axis.gram) > 1]
+        return float(np.mean([np.median(np.diag(gram, 1)) / np.median(np.diag(gram)) for gram in grams] or [0]))
+
+    @cached_property
     def norm_bound(self) -> float:
         """An upper bound of the norm, exact for a separable PSF."""
         return sum(math.sqrt(rows.spectrum[0][-1] * columns.spectrum[0][-1]) for rows, columns in self.terms)

@@ -4,7 +4,7 @@ from pnpframe import algorithms, denoisers, operators
 from pnpframe.denoisers import scikit_image
 from pnpframe.fusion.methods.automatic import HyDeFuse, Mixture
 from pnpframe.fusion.methods.paper import PaperHyDeFuse
-from pnpframe.io import arrays, envi, gdal, hdf5, matlab, netcdf
+from pnpframe.io import arrays, compact, envi, gdal, hdf5, matlab, netcdf
 from pnpframe.registry.hooks import hookimpl
 
 
@@ -67,6 +67,6 @@ def pnpframe_formats() -> dict[str, type]:
         "hdf5": hdf5.Hdf5,
         "netcdf": netcdf.NetCdf,
         "zarr": netcdf.Zarr,
-        "compact": netcdf.Compact,
+        "compact": compact.Compact,
         "envi": envi.Envi,
     }

@@ -9,7 +9,8 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 
-_LOSSLESS_PIXELS = 150_000
+_LOSSLESS_PIXELS = 100_000
+_FEW_BANDS = 13
 
 
 def _uri(buffer: BytesIO, kind: str) -> str:
@@ -61,8 +62,19 @@ def blur(kernel: Array) -> str:
     return _rendered(axes)
 
 
-def response(matrix: Array, wavelengths: Array | None) -> str:
-    axes = _axes("Response of each MS band")
-    axes.plot(np.arange(1, matrix.shape[1] + 1) if wavelengths is None else wavelengths, matrix.T, linewidth=1)
-    axes.set_xlabel("HS band" if wavelengths is None else "wavelength (nm)")
+def response(curves: Array, *, wavelengths: Array | None, names: Sequence[str], given: bool) -> str:
+    """``curves`` has a row for each MS band, with NaN at the HS bands that have no data."""
+    axes = _axes("Response of each MS band" + (", as given" if given else ", estimated"))
+    places = np.arange(1, curves.shape[1] + 1) if wavelengths is None else wavelengths
+    order = np.argsort(places)
+    for curve, name in zip(curves[:, order], names, strict=True):
+        if np.nanmax(curve) > 0:
+            marker = "o" if len(order) <= _FEW_BANDS else None
+            (line,) = axes.plot(places[order], curve / np.nanmax(curve), linewidth=1, marker=marker, label=name)
+            axes.fill_between(places[order], curve / np.nanmax(curve), color=line.get_color(), alpha=0.2)
+    axes.set(xlabel="HS band" if wavelengths is None else "wavelength (nm)", ylabel="relative to its peak")
+    axes.locator_params("x", integer=True)
+    if 0 < len(axes.lines) <= _FEW_BANDS:
+        for text in axes.figure.legend(loc="outside right center", fontsize=7).get_texts():
+            text.set_parse_math(False)  # names are the user's text
     return _rendered(axes)

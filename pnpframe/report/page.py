@@ -13,11 +13,17 @@ from pnpframe.api.pictures import FALSE_COLOUR, TRUE_COLOUR, before, colour_band
 from pnpframe.api.result import Result
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
+from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.parameters import Radiometry
+from pnpframe.fusion.solving import make_pair
+from pnpframe.fusion.tiling.tiled import sample_of
+from pnpframe.io.raster import Raster
 from pnpframe.io.saving import check_outputs, write_text
 from pnpframe.report import figures
-from pnpframe.report.views import difference_maps, packed_spectra
+from pnpframe.report.curves import passbands
+from pnpframe.report.spectra import packed_spectra
+from pnpframe.report.views import difference_maps, mismatch_overlay, ms_bands
 
 _LONGEST_NAME = 60
 
@@ -48,57 +54,81 @@ def write_report(result: Result, path: str | os.PathLike[str], *, overwrite: boo
 
 
 def _content(result: Result, scene: Scene) -> dict[str, Any]:
-    fused, step = result.raster, step_for(result.raster.shape)
-    assert result._calibration is not None, "a fusion has one"
-    sensors = Radiometry.of(result._calibration)
-    chosen = {"true": colour_bands(fused, TRUE_COLOUR), "false": colour_bands(fused, FALSE_COLOUR)}
-    bands = [*chosen["true"], *chosen["false"]]
-    coarse, sharp = (np.split(image, 2) for image in (before(scene, bands, step), picked(fused, bands, step)))
-    names = [name[:_LONGEST_NAME] for name in fused.band_names] if fused.band_names else None
-    colours = {
-        kind: {
-            "before": figures.picture(stretched(first, second)),
-            "after": figures.picture(stretched(second, second)),
-            "bands": ", ".join(_band_label(band, names, fused.wavelengths) for band in shown),
-        }
-        for (kind, shown), first, second in zip(chosen.items(), coarse, sharp, strict=True)
-    }
-    plots = {
-        title: figures.heat_map(title, values)
-        for title, values in difference_maps(fused, scene, result._truth, sensors, step).items()
-    }
-    plots |= {"Convergence": figures.convergence(result.history)} if result.history else {}
-    plots |= {
-        "Blur": figures.blur(scene.psf.kernel()),
-        "Response": figures.response(sensors.response, fused.wavelengths),
-    }
-    data = {
-        "colours": colours,
-        "shape": scene.shape,
-        "ratio": scene.ratio,
-        "offset": scene.offset,
-        "units": fused.units,
-    }
-    data |= {"wavelengths": None if fused.wavelengths is None else fused.wavelengths.tolist()}
-    data |= packed_spectra(fused, scene)
+    fused = result.raster
+    step = step_for(fused.shape)
+    labels = _band_labels(fused)
+    ms = picked(scene.ms, ms_bands(scene.ms), step)
+    differences = None if result._matches is None else mismatch_overlay(result._matches, scene, step)
     return {
         "version": version("pnpframe"),
         "hs": scene.hs.label,
         "ms": scene.ms.label,
-        "summary": {name: text for name, text in result.summary().items() if name != "convergence"},
+        "diagnosis": result.diagnosis,
+        "summary": {name: text for name, text in result.summary().items() if name not in ("convergence", "diagnosis")},
         "certificate": result.certificate,
-        "plots": plots,
+        "plots": _plots(result, scene, step),
         "guessed_colours": fused.wavelengths is None,
+        "differences": figures.picture(differences) if differences is not None and differences.any() else None,
         "command": shlex.join(result._command),
-        "data": data,
+        "data": {
+            "colours": _colour_views(fused, scene, labels=labels, step=step),
+            "ms": figures.picture(stretched(ms, ms)),
+            "pictureStep": step,
+            "labels": labels,
+            "shape": scene.shape,
+            "ratio": scene.ratio,
+            "offset": scene.offset,
+            "units": fused.units,
+            "wavelengths": None if fused.wavelengths is None else fused.wavelengths.tolist(),
+            **packed_spectra(fused, scene),
+        },
     }
 
 
-def _band_label(band: int, names: list[str] | None, wavelengths: Any) -> str:
-    return (
-        names[band]
-        if names and names[band]
-        else f"band {band + 1}"
-        if wavelengths is None
-        else f"{wavelengths[band]:.0f} nm"
-    )
+def _colour_views(fused: Raster, scene: Scene, *, labels: list[str], step: int) -> dict[str, dict[str, str]]:
+    chosen = {"true": colour_bands(fused, TRUE_COLOUR), "false": colour_bands(fused, FALSE_COLOUR)}
+    bands = [*chosen["true"], *chosen["false"]]
+    coarse = np.split(before(scene, bands, step), 2)
+    sharp = np.split(picked(fused, bands, step), 2)
+    return {
+        kind: {
+            "before": figures.picture(stretched(first, second)),
+            "after": figures.picture(stretched(second, second)),
+            "bands": ", ".join(labels[band] for band in shown),
+        }
+        for (kind, shown), first, second in zip(chosen.items(), coarse, sharp, strict=True)
+    }
+
+
+def _plots(result: Result, scene: Scene, step: int) -> dict[str, str]:
+    calibration = result._calibration
+    assert calibration is not None, "a fusion has one"
+    maps = difference_maps(result.raster, scene, truth=result._truth, sensors=Radiometry.of(calibration), step=step)
+    plots = {title: figures.heat_map(title, values) for title, values in maps.items()}
+    if result.history:
+        plots["Convergence"] = figures.convergence(result.history)
+    plots["Blur"] = figures.blur(scene.psf.kernel())
+
+    plots["Response"] = _response_plot(scene, calibration)
+    return plots
+
+
+def _response_plot(scene: Scene, calibration: Calibration) -> str:
+    wavelengths = scene.hs.wavelengths
+    curves = calibration.response.matrix
+    names = np.array(_band_labels(scene.ms))[calibration.ms.live].tolist()
+    if not calibration.response_given:
+        places = np.arange(scene.hs.shape[0]) if wavelengths is None else wavelengths
+        curves, shares = passbands(make_pair(sample_of(scene), calibration, "float32")[0], places[calibration.hs.live])
+        names = [f"{name} ({share:.0%})" for name, share in zip(names, shares, strict=True)]
+    curves = calibration.hs.with_dead_bands(curves, dead=np.nan)
+    return figures.response(curves, wavelengths=wavelengths, names=names, given=calibration.response_given)
+
+
+def _band_labels(raster: Raster) -> list[str]:
+    def label(band: int) -> str:
+        if raster.band_names and raster.band_names[band]:
+            return raster.band_names[band][:_LONGEST_NAME]
+        return f"band {band + 1}" if raster.wavelengths is None else f"{raster.wavelengths[band]:.0f} nm"
+
+    return [label(band) for band in range(raster.shape[0])]

@@ -1,19 +1,18 @@
-"""The maps and spectra of a report, read block by block and thinned to a bounded size."""
+"""The maps of a report, read block by block and thinned to a bounded size."""
 
-import base64
 import math
 from typing import Any
 
 import numpy as np
 
-from pnpframe.api.pictures import hs_indices, thinned
+from pnpframe.api.pictures import colour_bands, thinned
 from pnpframe.core.arrays import Array
+from pnpframe.fusion.diagnosis.matching import Match
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.parameters import Radiometry
 from pnpframe.io.raster import Raster
 
-_SPECTRA_VALUES = 900_000
-_COMPONENTS = 17
+_TINT = (255, 0, 110, 130)
 
 
 def _rms(difference: Array) -> Array:
@@ -53,34 +52,19 @@ def difference_maps(
     return dict(zip(titles, thinned(fused, step, measure), strict=False))
 
 
-def packed_spectra(fused: Raster, scene: Scene) -> dict[str, Any]:
-    """The spectra of both cubes. If the HS image is too large to store, both are kept at the same MS pixels."""
-    bands, rows, columns = fused.shape
-    tops = np.linspace(0, rows - 1, 40).astype(int)
-    sample = np.concatenate([fused.read(slice(top, top + 1))[:, 0, :: columns // 500 + 1] for top in tops], 1)
-    known, matched = np.nan_to_num(sample).astype(np.float64), math.prod(scene.hs.shape) > _SPECTRA_VALUES
-    basis = np.linalg.eigh(known @ known.T)[1].T[-_COMPONENTS:]  # a fused cube is of low rank
-    depth, step = bands if matched else len(basis), 1
-    while depth * math.ceil(rows / step) * math.ceil(columns / step) > _SPECTRA_VALUES and step < max(rows, columns):
-        step += 1
-
-    def project(block: Array, _: object) -> Array:
-        return np.where(np.isfinite(block).any(0), np.tensordot(basis, np.nan_to_num(block), 1), np.nan)
-
-    if matched:
-        down, across = hs_indices(scene, step)
-        hs = np.stack([scene.hs.read(slice(row, row + 1))[:, 0, across] for row in down], 1)
-    else:
-        hs = scene.hs.read()
-    own = {"basis": basis.round(6).tolist(), "live": np.flatnonzero(np.isfinite(sample).any(1)).tolist()}
-    return {"step": step, "matched": matched, "fused": _coded(thinned(fused, step, project)) | own, "hs": _coded(hs)}
+def mismatch_overlay(matches: Array, scene: Scene, step: int) -> Array:
+    """An RGBA picture on the result's thinned grid, tinted where the two images differ."""
+    grid = scene.grid()
+    rows, columns = (
+        np.clip(np.floor(grid.coarse_positions(axis)[::step] + 0.5).astype(int), 0, size - 1)
+        for axis, size in enumerate(matches.shape)
+    )
+    return np.asarray((matches[rows[:, None], columns] > Match.AGREES)[..., None] * np.array(_TINT, np.uint8))
 
 
-def _coded(values: Array) -> dict[str, Any]:
-    """16-bit numbers, with 65535 for none."""
-    flat = values.reshape(len(values), -1).astype(np.float64)
-    low, high = (np.nan_to_num(extreme.reduce(flat, 1)) for extreme in (np.fmin, np.fmax))
-    gains = np.where(high > low, high - low, 1) / 65534
-    codes = np.nan_to_num(np.round((values.transpose(1, 2, 0) - low) / gains), nan=65535).astype("<u2")
-    text = base64.b64encode(codes.tobytes()).decode()
-    return {"shape": codes.shape, "low": low.tolist(), "gain": gains.tolist(), "codes": text}
+def ms_bands(ms: Raster) -> list[int]:
+    """Red, green and blue. Three unnamed bands are taken for a photo, and more for a satellite's, from blue upwards."""
+    count = ms.shape[0]
+    if ms.wavelengths is not None and count > 1:
+        return colour_bands(ms)
+    return [0, 1, 2] if count == 3 else [2, 1, 0] if count > 3 else [count - 1, 0, 0]

@@ -12,6 +12,8 @@ from pnpframe.core.denoiser import Denoiser, freeze
 from pnpframe.core.operator import LinearOperator, stages_of
 from pnpframe.denoisers.gaussian import Gaussian
 from pnpframe.operators import Degradation, FusionHessian, GradientStep
+from pnpframe.operators.sensors import Sensor, SensorHessian
+from pnpframe.operators.spatial import Sampling
 from pnpframe.verify import trial as checks
 from pnpframe.verify.cases import Case
 from pnpframe.verify.findings import Measure
@@ -56,7 +58,42 @@ def measure_theorem(case: Case, denoiser: Denoiser, choices: Mapping[str, Sequen
     }
     if found["contraction"].holds:
         found |= _measure_iterates(case, p, mu)
+    if case.shape[0] > 1:
+        found |= _measure_joint_model(case, spatial, np.linalg.multi_dot([*reversed(others), w, one]), given["step"])
     return {name: Finding(measure) for name, measure in found.items()}
+
+
+def _measure_joint_model(case: Case, spatial: Sampling, d: Array, step: float) -> dict[str, Measure]:
+    """The model of real pairs, for the dense denoiser ``d``. The last unknown is a field that only the MS image sees.
+
+    The unknowns are mixed, the HS components are weighted by a matrix, and each value has a weight of its own.
+    """
+    rng, bands = case.rng(24), case.shape[0]
+    mixing = np.linalg.qr(rng.standard_normal((bands, bands)))[0] * rng.uniform(0.3, 1, bands)
+    trust = np.linalg.qr(rng.standard_normal((bands - 1, bands - 1)))[0] * rng.uniform(0.3, 1, bands - 1)
+    response = np.hstack([rng.standard_normal((2, bands - 1)), [[0.6], [0.8]]])
+    hs = Sensor(
+        response=trust @ mixing[:-1], spatial=spatial, weights=rng.uniform(0.3, 1, (bands - 1, *spatial.out_shape[1:]))
+    )
+    ms = Sensor(response=response @ mixing, weights=rng.uniform(0.3, 1, case.shape[1:]))
+    hessian = SensorHessian(case.shape, [hs, ms])
+    k = hessian.to_dense()
+    gamma, one = step / hessian.bound(), np.eye(len(k))
+    p = d @ (one - gamma * k)
+    rounding = 8 * float(np.finfo(np.float64).eps) * np.sqrt(len(k))
+    of_k = Spectrum.of_matrix(k, case.shape)
+    on_constants = sum(sensor.on_constants(case.shape) for sensor in hessian.sensors)
+    found = {
+        "joint-beta": Measure.at_most(
+            max(of_k.norm / hessian.bound(), 1 + of_k.asymmetry), 1 + tolerance(np.float64, len(k))
+        ),
+        "joint-constants": Measure.at_least(np.linalg.eigvalsh(on_constants)[0], rounding),
+        "joint-contraction": Measure.at_most(float(np.linalg.norm(p, 2)), 1 - rounding),
+    }
+    if found["joint-contraction"].holds:
+        iterates = _measure_iterates(case, p, found["joint-contraction"].value)
+        found |= {f"joint-{name}": measure for name, measure in iterates.items()}
+    return found
 
 
 def _all(measures: Sequence[Measure | None]) -> Measure:

@@ -81,7 +81,7 @@ def test_public_data_sets_are_read_by_their_own_names(name, scene, tmp_path):
     [
         ("tsak: fusion", "Did you mean 'task'"),
         ("variants: [a", "not valid YAML"),
-        ("pnpframe_format: 2", "Upgrade"),
+        ("pnpframe_format: 99", "Upgrade"),
         ("grid: {seed: 1}", "list"),
     ],
 )

@@ -7,7 +7,6 @@ from scipy import ndimage
 
 from pnpframe.fusion.estimation.agreement import Agreement
 from pnpframe.fusion.estimation.bands import Bands
-from pnpframe.fusion.estimation.comparison import detail_correlation
 from pnpframe.fusion.estimation.detail import coarse_detail, fit_detail
 from pnpframe.fusion.estimation.noise import cube_noise, image_noise
 from pnpframe.fusion.estimation.response import (
@@ -111,8 +110,6 @@ def test_the_agreement_measures_what_noise_does_not_explain(rng, excess):
     assert agreement.model_fit == pytest.approx(1 + excess / 0.05, rel=0.03)
     if excess:
         assert agreement.misfit == pytest.approx([0.75], rel=0.02)
-        assert agreement.ms_noise_with_excess(most=np.array([9.0])) == pytest.approx([0.16 + 4 * excess], rel=0.03)
-        assert agreement.ms_noise_with_excess(most=np.array([0.3])) == pytest.approx([0.3])
     else:
         assert agreement.misfit is None
         inflated = Agreement.of(response, samples, ms_noise=np.array([1.0]), energy=1 / 4)
@@ -140,12 +137,6 @@ def test_gaps_in_a_spectrum_are_filled_from_its_other_bands(rng):
     bands = Bands.of(holed, "the cube")
     errors = bands.clean(holed, "float64", impute=True).values * bands.peak - cube
     assert np.sqrt(np.mean(errors[np.isnan(holed)] ** 2)) < 0.1 * cube.std()  # the band's mean would be off by 1
-
-
-def test_details_correlate_whatever_is_smooth(rng):
-    shared, own = rng.standard_normal((2, 1, 150, 150))
-    found = detail_correlation(shared, 0.6 * shared + 0.8 * own + 0.1 * np.arange(150), np.ones((150, 150), bool))
-    assert found == pytest.approx(0.6, abs=0.02)
 
 
 def placed(hs, ms, offset=(1.5, 1.5), boundary="reflect"):

@@ -2,23 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import coarsened, cubic, psnr, values
+from helpers import Spy, coarsened, psnr, values
 from scipy import ndimage
 
 import pnpframe
 from pnpframe.fusion.methods import automatic
-from pnpframe.fusion.methods.balance import Balanced, find_balance
-
-
-class Spy(pnpframe.Method):
-    """Keeps what a method is given, and returns the cube that it was made with."""
-
-    def __init__(self, cube=None):
-        self.cube = cube
-
-    def fuse(self, pair, run):
-        self.pair, self.run = pair, run
-        return pnpframe.Fused(pair.upsample(pair.hs) if self.cube is None else self.cube)
+from pnpframe.fusion.methods.balance import find_balance
+from pnpframe.fusion.methods.balanced import Balanced
 
 
 def test_border_pixels_that_see_beyond_the_ms_image_are_left_out(scene, pair, rng):
@@ -57,7 +47,7 @@ def test_detail_that_only_the_ms_image_shows_is_kept(pair, rng):
 
 
 def test_the_pilot_minimises_its_objective(pair, monkeypatch):
-    monkeypatch.setattr("pnpframe.fusion.methods.balance._PILOT_TOLERANCE", 1e-9)
+    monkeypatch.setattr("pnpframe.fusion.methods.balanced._PILOT_TOLERANCE", 1e-9)
     keys = ["subspace.rank=2", "dtype=float64", "hs.noise=0.03", "ms.noise=0.03"]
     pair.fuse(*keys, hs=pair.hs[:4, :4], ms=pair.ms[:16, :16], method=(spy := Spy()))
     model = Balanced(spy.pair, find_balance(spy.pair, spy.run))
@@ -120,9 +110,3 @@ def test_tiles_share_what_was_learnt_on_the_sample(pair):
     for method in ("hydefuse", "hydefuse-paper"):
         assert pair.fuse("tiles.size=32", method=method, denoiser=Counted()).certificate.tiles == 4
     assert guides == [(64, 64), (64, 64)]
-
-
-def test_a_blur_that_is_stated_too_wide_does_not_ring(scene, pair, rng):
-    hs = coarsened(scene, 4) + 0.0005 * rng.standard_normal((16, 16, 40))
-    ms = scene @ pair.srf.T + 0.0005 * rng.standard_normal((64, 64, 5))
-    assert psnr(pnpframe.fuse(hs, ms, psf="gaussian:2.6"), scene) > psnr(cubic(hs, 4), scene)

@@ -234,6 +234,6 @@ def test_the_compact_form_is_small_lazy_and_versioned(pair, tmp_path):
     assert json.loads(cube.attrs["pnpframe_config"]) == result.config
     np.testing.assert_allclose(cube, result.cube, atol=1e-6)
     with h5py.File(tmp_path / "newer.pnp", "w") as file:
-        file.attrs["pnpframe_format"] = 2
+        file.attrs["pnpframe_format"] = 99
     with pytest.raises(pnpframe.InputError, match="Upgrade"):
         pnpframe.open_cube(tmp_path / "newer.pnp")

@@ -1,12 +1,19 @@
+import base64
 import os
+import re
 import shutil
+from io import BytesIO
 
 import numpy as np
 import pytest
 import xarray
+from helpers import Spy, coarsened
+from PIL import Image
+from scipy import ndimage
 
 import pnpframe
-from pnpframe.report import views, write_report
+from pnpframe.report import spectra, write_report
+from pnpframe.report.curves import passbands
 
 HOSTILE = "</script><img src=x onerror=document.title='owned'>"
 
@@ -70,7 +77,7 @@ def test_the_report_works_offline_in_a_browser(pair, tmp_path, browser):
 
 
 def test_a_thinned_report_shows_both_spectra_at_one_place(pair, tmp_path, browser, monkeypatch):
-    monkeypatch.setattr(views, "_SPECTRA_VALUES", 4000)
+    monkeypatch.setattr(spectra, "_VALUES", 1700)
     result = pair.fuse()
     write_report(result, tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
@@ -78,6 +85,66 @@ def test_a_thinned_report_shows_both_spectra_at_one_place(pair, tmp_path, browse
     for kind, expected in {"fused": result.cube[:, 35, 42], "hs": pair.hs[9, 10]}.items():
         shown = browser.find_element("css selector", f"path.{kind}").get_attribute("data-values")
         np.testing.assert_allclose(np.array(shown.split(","), float), expected, atol=2e-4)
+
+
+def test_zoom_pan_the_ms_view_one_band_and_round_ticks(pair, tmp_path, browser):
+    from selenium.webdriver import ActionChains, Keys
+
+    def shown(name):
+        encoded = browser.find_element("id", name).get_attribute("src").partition(",")[2]
+        return np.asarray(Image.open(BytesIO(base64.b64decode(encoded))), float)[..., 0]
+
+    def click(selector):
+        browser.find_element("css selector", selector).click()
+
+    result = pair.fuse()
+    write_report(result, tmp_path / "report.html")
+    browser.get((tmp_path / "report.html").as_uri())
+    assert browser.find_element("id", "diagnosis").text.startswith("Diagnosis: good")
+
+    # At four times the size, a drag by half the frame moves by 8 pixels.
+    view = browser.find_element("id", "view")
+    side = view.size["width"]
+    click("#closer"), click("#closer")
+    ActionChains(browser).drag_and_drop_by_offset(view, side // 4, 0).perform()
+    ActionChains(browser).move_to_element_with_offset(view, side // 32, side // 32).click().perform()
+    assert browser.find_element("id", "pixel").text == "at row 32, column 28"
+
+    click("[value=ms]")
+    assert np.corrcoef(shown("before").ravel(), pair.ms[..., 2].ravel())[0, 1] > 0.98
+    click("[value=hs]")
+    browser.find_element("id", "band").send_keys(Keys.ARROW_RIGHT * 12)
+    assert browser.find_element("id", "bands").text.startswith("band 13")
+    assert np.corrcoef(shown("after").ravel(), result.cube[12].values.ravel())[0, 1] > 0.98
+    assert np.corrcoef(shown("before")[1::4, 1::4].ravel(), pair.hs[..., 12].ravel())[0, 1] > 0.98
+
+    assert [tick.text for tick in browser.find_elements("css selector", ".place")] == ["10", "20", "30", "40"]
+    levels = [float(tick.text) for tick in browser.find_elements("css selector", ".level")]
+    assert set(np.diff(levels).round(9)) in ({0.1}, {0.2})
+    assert browser.get_log("browser") == []
+
+
+def test_a_doubt_stands_above_the_certificate_and_is_drawn(pair, tmp_path):
+    ms = np.concatenate([pair.ms[:, :32], pair.ms[::-1, :32]], 1)
+    with pytest.warns(pnpframe.PnPWarning, match="doubtful"):
+        write_report(pair.fuse(ms=ms), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("Diagnosis: doubtful") < page.index('id="view"') < page.index('id="verdict"')
+    encoded = re.search(r'id="differences" src="[^,]*,([^"]*)', page)[1]
+    marked = np.asarray(Image.open(BytesIO(base64.b64decode(encoded))))[..., 3] > 0
+    assert marked[:, 32:].mean() > 0.5 > 0.1 > marked[:, :32].mean()
+
+
+def test_the_drawn_response_is_the_sensors_passbands(rng):
+    places = np.linspace(400, 900, 51)
+    response = np.array([(places >= low) & (places <= high) for low, high in ((450, 510), (620, 780))], float)
+    truth = ndimage.gaussian_filter(rng.standard_normal((64, 64, 51)), (1, 1, 2))
+    ms = np.concatenate([truth @ response.T, rng.standard_normal((64, 64, 1))], 2)
+    pnpframe.fuse(coarsened(truth, 2), ms, psf="gaussian", method=(spy := Spy()))
+    curves, shares = passbands(spy.pair, places)
+    assert ((curves[:2] > 0.5) != response).sum() <= 2
+    assert shares[0] > 0.9 < shares[1]
+    assert shares[2] < 0.1
 
 
 def test_the_worst_case_for_compression_stays_under_10_mb(rng, tmp_path):

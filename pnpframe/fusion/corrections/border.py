@@ -8,7 +8,7 @@ from pnpframe.fusion.geometry.registration import Registration
 from pnpframe.fusion.geometry.scene import Window
 
 # Below this error, relative to the interior's, the border's data are worth more than the harm of a wrong boundary.
-_DROP_FROM = 3.0
+_DROP_FROM = 20.0
 
 
 @dataclass(frozen=True)

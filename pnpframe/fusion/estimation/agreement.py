@@ -63,12 +63,7 @@ class Agreement:
 
     def capped_ms_noise(self) -> Array:
         """Texture can pass for noise, but the MS noise cannot exceed what the disagreement leaves room for."""
+        if self.poor and len(self.ms_noise) == 1:  # no room to go by, and no other band to tell texture from noise
+            return np.asarray(self.ms_noise / _LARGEST_INFLATION)
         room = (self.disagreement * (1 + self._margin) - _CERTAIN_HS_NOISE * self.from_hs) / self.energy
         return np.asarray(np.clip(room, self.ms_noise / _LARGEST_INFLATION, self.ms_noise))
-
-    def ms_noise_with_excess(self, most: Array) -> Array:
-        """The MS noise that would explain all of the disagreement, but at ``most`` this."""
-        excess = np.minimum((self.disagreement - self.from_hs) / self.energy, most)
-        noise = self.capped_ms_noise()
-        # A single band has no others to tell its texture from its noise.
-        return np.asarray(np.maximum(noise if len(noise) > 1 else noise / _LARGEST_INFLATION, excess))

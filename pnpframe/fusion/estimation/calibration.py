@@ -7,9 +7,10 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.estimation.agreement import Agreement
-from pnpframe.fusion.estimation.bands import Bands, Clean, spectra_of
-from pnpframe.fusion.estimation.comparison import comparable, detail_correlation
-from pnpframe.fusion.estimation.noise import cube_noise, given_noise, image_noise
+from pnpframe.fusion.estimation.bands import Bands, spectra_of
+from pnpframe.fusion.estimation.comparison import comparable
+from pnpframe.fusion.estimation.floors import find_floors
+from pnpframe.fusion.estimation.noise import given_noise, hs_noise_in_pair, image_noise
 from pnpframe.fusion.estimation.response import (
     Response,
     Samples,
@@ -18,15 +19,8 @@ from pnpframe.fusion.estimation.response import (
     literal_response,
     refine_response,
 )
-from pnpframe.fusion.estimation.subspace import neighbour_covariance
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.settings import FusionSettings
-from pnpframe.operators.spectral import mix_bands
-
-# Disagreement counts as MS noise up to this share of the MS image's detail; more would blur the result.
-_DETAIL_IN_ERROR = 0.05
-# If the offset was given, the images may be misregistered, and then the detail itself is in error.
-_DETAIL_IN_ERROR_IF_UNREGISTERED = 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,17 +30,18 @@ class Calibration:
     hs: Bands
     ms: Bands
     response: Response
+    response_given: bool
     hs_noise: Array
     ms_noise: Array
     scale: float
     """The HS value that a method sees as 1."""
     agreement: Agreement
-    correlation: float
-    """Of the degraded MS image's details with those that the HS image predicts."""
+    floors: Array | None
+    """The least value of each band of the result."""
 
-    def in_hs_units(self, basis: Array | None) -> Array:
+    def in_hs_units(self, basis: Array) -> Array:
         """A method's basis, for all HS bands and in the HS image's units."""
-        return self.hs.with_dead_bands(self.scale * (np.eye(len(self.hs_noise)) if basis is None else basis))
+        return self.hs.with_dead_bands(self.scale * basis)
 
 
 def calibrate(
@@ -65,7 +60,7 @@ def calibrate(
     valid = comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid)
     hs_noise = given_noise(settings.hs.noise, hs_bands, "hs.noise")
     if hs_noise is None:
-        hs_noise = cube_noise(hs.values, hs.valid)
+        hs_noise = hs_noise_in_pair(hs.values, degraded, hs_valid=hs.valid, valid=valid, spatial=spatial)
     samples = Samples(spectra=spectra_of(hs.values, valid), targets=spectra_of(degraded, valid), noise=hs_noise)
 
     if matrix is None:
@@ -74,12 +69,11 @@ def calibrate(
         live = matrix[np.ix_(ms_bands.live, hs_bands.live)]
         literal = None if always_fit_gains else literal_response(live, samples, gain=hs_bands.peak / ms_bands.peak)
         response = literal or fit_gains(live, samples)
-    correlation = detail_correlation(degraded, mix_bands(response.total, hs.values), valid)
 
     stated = given_noise(settings.ms.noise, ms_bands, "ms.noise")
     first_guess = image_noise(ms.values, ms.valid) if stated is None else stated
     agreement = Agreement.of(response, samples, ms_noise=first_guess, energy=spatial.energy)
-    ms_noise = _ms_noise(agreement, ms, registered=not settings.forward.offset) if stated is None else stated
+    ms_noise = agreement.capped_ms_noise() if stated is None else stated
     if matrix is None and not agreement.poor:
         response = refine_response(response, samples, target_noise=spatial.energy * ms_noise)
 
@@ -88,11 +82,12 @@ def calibrate(
         hs=hs_bands,
         ms=ms_bands,
         response=response,
+        response_given=matrix is not None,
         hs_noise=hs_noise,
         ms_noise=ms_noise,
         scale=settings.scale or hs_bands.peak * brightest,
         agreement=agreement,
-        correlation=correlation,
+        floors=find_floors(scene.hs_as_given or scene.hs, settings.nonnegative, peak=hs_bands.peak),
     )
 
 
@@ -101,14 +96,6 @@ def _responding(bands: Bands, matrix: Array) -> Bands:
     live = bands.live & matrix.any(1)
     require(live.any(), "The response is zero on every usable HS band. Check --srf.")
     return replace(bands, live=live)
-
-
-def _ms_noise(agreement: Agreement, ms: Clean, *, registered: bool) -> Array:
-    if not agreement.poor:
-        return agreement.capped_ms_noise()
-    share = _DETAIL_IN_ERROR if registered else _DETAIL_IN_ERROR_IF_UNREGISTERED
-    detail = np.diag(neighbour_covariance(ms.values, ms.valid)) / 2
-    return agreement.ms_noise_with_excess(most=share * detail)
 
 
 def _brightest(ms: Array, response: Response) -> float:

@@ -4,6 +4,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
 
 # The share of an HS pixel's footprint that may lack MS data. The limit rises from the first to the second only as
@@ -15,17 +16,21 @@ _FEWEST_PIXELS = 6
 
 
 def comparable(window: Window, scene: Scene, *, hs_valid: Array, ms_valid: Array) -> Array:
-    """The valid HS pixels under which the MS image is valid too."""
-    valid = hs_valid & window.usable
-    if valid.any() and not ms_valid.all():
-        lacking = np.abs(window.grid.sampling().apply((~ms_valid)[None].astype(np.float32))[0])
-        valid &= lacking <= np.clip(np.quantile(lacking[valid], _KEPT_SHARE), *_LACKING)
+    """The valid HS pixels under which the MS image is valid too. There must be some."""
+    valid = under_valid_ms(hs_valid & window.usable, ms_valid, window.grid)
     require(
         valid.sum() >= _FEWEST_PIXELS,
         f"{scene.hs.label} and {scene.ms.label} have almost no valid pixel in common. "
         "Check their nodata values, their masks and forward.offset.",
     )
-    return np.asarray(valid)
+    return valid
+
+
+def under_valid_ms(hs_valid: Array, ms_valid: Array | None, grid: Grid) -> Array:
+    if ms_valid is None or ms_valid.all() or not hs_valid.any():
+        return hs_valid
+    lacking = np.abs(grid.sampling().apply((~ms_valid)[None].astype(np.float32))[0])
+    return np.asarray(hs_valid & (lacking <= np.clip(np.quantile(lacking[hs_valid], _KEPT_SHARE), *_LACKING)))
 
 
 def centred(spectra: Array) -> Array:
@@ -39,9 +44,30 @@ def high_pass(x: Array, valid: Array) -> Array:
     return np.asarray(np.nan_to_num(padded[:, 1:-1, 1:-1] - around / 4))
 
 
-def detail_correlation(first: Array, second: Array, valid: Array) -> float:
-    """The correlation of the two images' details, in the band in which it is highest."""
-    a = high_pass(first, valid)
-    b = high_pass(second, valid)
-    energies = np.sum(a * a, (1, 2)) * np.sum(b * b, (1, 2))
-    return float(np.max(np.sum(a * b, (1, 2)) / np.sqrt(energies + 1e-60)))
+def smoothed(x: Array, width: float, valid: Array | None = None) -> Array:
+    """A Gaussian mean over the last two axes, of the ``valid`` pixels alone."""
+    from scipy.ndimage import gaussian_filter
+
+    if valid is None or valid.all():
+        return np.asarray(gaussian_filter(x, width, axes=(-2, -1)))
+    weights = valid.astype(x.dtype)
+    return np.asarray(smoothed(x * weights, width) / (smoothed(weights, width) + 1e-6))
+
+
+def neighbour_mean(x: Array, valid: Array) -> Array:
+    """The mean of each pixel's valid neighbours, of which it has up to four; the pixel itself if it has none."""
+
+    def around(image: Array) -> Array:
+        padded = np.pad(image, ((0, 0), (1, 1), (1, 1)))
+        return np.asarray(padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:])
+
+    counts = around(valid[None].astype(x.dtype))
+    return np.where(counts > 0, around(x * valid) / np.maximum(counts, 1), x)
+
+
+def neighbour_correlation(x: Array, valid: Array) -> Array:
+    """For each band of mean 0, the correlation between valid neighbours."""
+    x = x * valid
+    products = (x[:, 1:] * x[:, :-1]).sum((1, 2)) + (x[:, :, 1:] * x[:, :, :-1]).sum((1, 2))
+    pairs = (valid[1:] & valid[:-1]).sum() + (valid[:, 1:] & valid[:, :-1]).sum()
+    return np.asarray(products / max(pairs, 1) / ((x**2).sum((1, 2)) / max(valid.sum(), 1) + 1e-300))

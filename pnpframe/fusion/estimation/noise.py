@@ -8,6 +8,9 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
+from pnpframe.fusion.estimation.comparison import neighbour_correlation
+from pnpframe.operators.spatial import Sampling
+from pnpframe.operators.spectral import mix_bands
 
 # No band's noise is taken to be below this share of the signal's variance (60 dB), or weights would overflow.
 _QUIETEST = 1e-6
@@ -29,6 +32,14 @@ _FLAT_SHARE = 0.3
 _BLOCKS_PER_BAND = 20
 _FEWEST_BLOCKS = 100
 _MOST_BLOCKS = 40_000
+
+# Enough bands for a steady median of their correlations, which count beyond this many standard errors.
+_TESTED_BANDS = 32
+_STANDARD_ERRORS = 3
+# Under a narrower blur, detail and noise look too much alike to be told apart by a smaller correlation.
+_LEAST_OVERLAP = 0.15
+# Smooth content also makes neighbours agree, and can hide noise. So this share of it always stays noise.
+_LEAST_NOISE_SHARE = 0.1
 
 
 def given_noise(levels: Any, bands: Bands, key: str) -> Array | None:
@@ -54,6 +65,14 @@ def cube_noise(x: Array, valid: Array | None) -> Array:
     skipped = min(_SIGNAL_RANK, bands // 2, count // 4)
     tail = np.linalg.eigvalsh(gram / np.sqrt(np.outer(profile, profile)))[:-skipped]
     return np.asarray(np.maximum(profile * tail.sum() / ((count - skipped) * (bands - skipped)), floor))
+
+
+def hs_noise_in_pair(hs: Array, degraded: Array, *, hs_valid: Array, valid: Array, spatial: Sampling) -> Array:
+    """As ``cube_noise``. With few bands much texture passes for noise, and the ``degraded`` MS image helps to tell."""
+    noise = cube_noise(hs, hs_valid)
+    if len(hs) >= _FEWEST_BANDS:
+        return noise
+    return noise * max(1 - scene_share(hs, degraded, noise, valid=valid, spatial=spatial), _LEAST_NOISE_SHARE)
 
 
 def _profile(gram: Array, count: int, floor: float) -> Array:
@@ -104,6 +123,31 @@ def _haar_blocks(x: Array, valid: Array | None) -> tuple[Array, Array]:
     diagonal = (a - b - c + d) / 2
     edges = (a + b - c - d) ** 2 + (a - b + c - d) ** 2
     return diagonal[:, usable], edges[:, usable]
+
+
+def scene_share(hs: Array, degraded: Array, noise: Array, *, valid: Array, spatial: Sampling) -> float:
+    """How much of what passes for HS noise is in truth fine detail of the scene, from 0 to 1.
+
+    A sensor's noise differs from pixel to pixel. Whatever came through its blur is shared by neighbours, at least as
+    far as their footprints overlap. ``degraded`` is the MS image on the HS grid.
+    """
+    both = np.concatenate([hs / np.sqrt(noise).astype(hs.dtype)[:, None, None], degraded])
+    spectra = spectra_of(both, valid)
+    means = spectra.mean(1, keepdims=True)
+    gram = (spectra - means) @ (spectra - means).T
+    if len(hs) >= _FEWEST_BANDS:
+        weak = np.linalg.eigh(gram[: len(hs), : len(hs)])[1].T[: -min(_SIGNAL_RANK, len(hs) // 2)]
+        analysis = np.hstack([weak.T @ weak, np.zeros((len(hs), len(degraded)))])
+    else:  # what the other bands of both images do not predict
+        analysis = np.linalg.pinv(gram, hermitian=True)[: len(hs)]
+    analysis = analysis[:: len(hs) // _TESTED_BANDS + 1]
+    analysis /= np.linalg.norm(analysis, axis=1, keepdims=True) + 1e-300
+    residual = mix_bands(analysis, both - means.astype(both.dtype)[..., None])
+
+    correlation = np.median(neighbour_correlation(residual, valid)) - _STANDARD_ERRORS / math.sqrt(
+        valid.sum() * len(residual)
+    )
+    return float(np.clip(correlation / max(spatial.overlap, _LEAST_OVERLAP), 0, 1))
 
 
 def _unexplained(gram: Array) -> Array:

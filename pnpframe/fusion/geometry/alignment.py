@@ -29,7 +29,9 @@ _HALF_PIXEL = 0.501
 
 def align(hs: Raster, ms: Raster, forward: Forward, psf: Any) -> list[Scene]:
     """The scenes that the two rasters could be; more than one only if the sizes allow several ratios."""
+    as_given = None
     if hs.transform and ms.transform and not (forward.ratio and forward.offset):
+        as_given = hs
         hs, ms, ratio, offset = _by_map(hs, ms, forward)
         placements = [(ratio, offset)]
     else:
@@ -41,7 +43,9 @@ def align(hs: Raster, ms: Raster, forward: Forward, psf: Any) -> list[Scene]:
     blur = "gaussian" if psf is None else psf
     boundary = forward.boundary or "reflect"
     return [
-        Scene(hs=hs, ms=ms, ratio=ratio, offset=offset, psf=as_psf(blur, ratio), boundary=boundary)
+        Scene(
+            hs=hs, ms=ms, ratio=ratio, offset=offset, psf=as_psf(blur, ratio), boundary=boundary, hs_as_given=as_given
+        )
         for ratio, offset in placements
     ]
 

@@ -17,6 +17,9 @@ _WIDTH_BOUNDS = (-1.6, 1.2)
 _POWER_BOUNDS = (-0.4, 1.6)
 # A pull towards a round Gaussian, worth this many pixels of evidence. It decides only for pairs that say little.
 _ROUNDNESS_PULL = 4
+# Content that only one image has is no evidence, however many pixels show it, and a wide blur would hide it. So
+# such pairs are also pulled towards the usual blur, one HS pixel wide. It decides only if they share little detail.
+_USUAL_PULL = 0.5
 # Enough for about a hundredth of an HS pixel; tighter settings only take longer.
 _SEARCH = {"eps": 1e-4, "ftol": 1e-5, "maxiter": 40}
 
@@ -49,7 +52,9 @@ def fit_bell(evidence: Evidence, *, free_shift: bool, free_blur: bool) -> Grid:
         if not free_blur:
             return misfit
         row_width, column_width, power = values[-3:]
-        return float(misfit + _ROUNDNESS_PULL * (power**2 + (column_width - row_width) ** 2) / evidence.count)
+        roundness = _ROUNDNESS_PULL * (power**2 + (column_width - row_width) ** 2) / evidence.count
+        usual = _USUAL_PULL * evidence.sharpening * (row_width**2 + column_width**2 + power**2)
+        return float(misfit + roundness + usual)
 
     bounds = [_SHIFT_BOUNDS, _SHIFT_BOUNDS] if free_shift else []
     bounds += [_WIDTH_BOUNDS, _WIDTH_BOUNDS, _POWER_BOUNDS] if free_blur else []

@@ -1,13 +1,13 @@
 """A bounded sample of a scene, on which a geometry can be scored."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
-from pnpframe.fusion.estimation.comparison import centred, comparable
+from pnpframe.fusion.estimation.comparison import centred, comparable, neighbour_correlation, neighbour_mean
 from pnpframe.fusion.estimation.noise import cube_noise, image_noise
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, principal_axes
 from pnpframe.fusion.geometry.grid import Grid
@@ -40,6 +40,8 @@ class Evidence:
     border: Array
     components: Array
     """An orthonormal basis of the centred HS components at the fitted pixels."""
+    sharpening: float = 0.0
+    """Both images are compared less this multiple of the mean of each pixel's neighbours."""
 
     @property
     def count(self) -> int:
@@ -47,14 +49,31 @@ class Evidence:
 
     def degraded(self, grid: Grid) -> Array:
         """The MS image as ``grid`` samples it at the fitted pixels, centred."""
-        return centred(grid.sampling().apply(self.ms)[:, self.fitted])
+        return self._compared(grid.sampling().apply(self.ms))
+
+    def _compared(self, image: Array) -> Array:
+        if self.sharpening:
+            image = image - self.sharpening * neighbour_mean(image, self.fitted)
+        return centred(image[:, self.fitted])
+
+    def sharpened(self, amount: float) -> "Evidence":
+        sharpened = replace(self, sharpening=amount)
+        return replace(sharpened, components=np.linalg.qr(sharpened._compared(self.hs).T)[0])
+
+    def smoothness(self, grid: Grid) -> float:
+        """How far the errors of prediction under ``grid`` are shared by neighbours: 0 for noise, 1 for content."""
+        degraded = self.degraded(grid)
+        errors = np.zeros((len(degraded), *self.fitted.shape))
+        errors[:, self.fitted] = degraded - degraded @ self.components @ self.components.T
+        return float(np.mean(neighbour_correlation(errors, self.fitted)))
 
     def misfit(self, grid: Grid | None = None) -> float:
         """``sum log(1 - rho^2)`` over the canonical correlations of the HS and the degraded MS image."""
         spatial = (grid or self.grid).sampling()
-        degraded = centred(spatial.apply(self.ms)[:, self.fitted])
+        degraded = self._compared(spatial.apply(self.ms))
         # A wider blur also averages more noise away. Topping that noise up keeps the width unbiased.
         spare = max(0, _LARGEST_ENERGY / math.prod(self.grid.ratio) - spatial.energy) * self.count
+        spare *= 1 + self.sharpening**2 / 4  # the noise of four neighbours comes in too
         total = degraded @ degraded.T + np.diag(_NOISE_TOP_UP * spare * self.ms_noise + 1e-9 * self.count)
         explained = degraded @ self.components
         return float(np.linalg.slogdet(total - explained @ explained.T)[1] - np.linalg.slogdet(total)[1])

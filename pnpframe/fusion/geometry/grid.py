@@ -1,5 +1,6 @@
 """Where the HS pixels lie on the MS grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,7 +36,7 @@ class Grid:
     def moved(self, shift: Array) -> "Grid":
         return replace(self, rows=self.rows + shift[0], columns=self.columns + shift[1])
 
-    def _coarse_positions(self, axis: int) -> Array:
+    def coarse_positions(self, axis: int) -> Array:
         """Each MS pixel's position in HS pixels."""
         centres = (self.rows, self.columns)[axis]
         margin = _EXTRAPOLATED * self.ratio[axis]
@@ -51,19 +52,27 @@ class Grid:
             mode = "grid-wrap" if self.boundary == "wrap" else "reflect"
             for axis in (1, 2):
                 y = spline_filter1d(y, order=3, axis=axis, output=y.dtype, mode=mode)
-        kernel = _b_spline if spline else cubic
+        return apply_pair(*self._interpolation(_b_spline if spline else cubic), np.ascontiguousarray(y))
+
+    def _interpolation(self, kernel: Callable[[Array], Array]) -> tuple[AxisMatrix, AxisMatrix]:
         rows, columns = (
             AxisMatrix.sampling(
-                kernel, reach=2, positions=self._coarse_positions(axis), size=size, boundary=self.boundary
+                kernel, reach=2, positions=self.coarse_positions(axis), size=len(centres), boundary=self.boundary
             )
-            for axis, size in enumerate(y.shape[1:])
+            for axis, centres in enumerate((self.rows, self.columns))
         )
-        return apply_pair(rows, columns, np.ascontiguousarray(y))
+        return rows, columns
+
+    def round_trip(self) -> Callable[[Array], Array]:
+        """``A`` after ``upsample``, computed on the HS grid alone."""
+        up_rows, up_columns = self._interpolation(cubic)
+        terms = [(rows.after(up_rows), columns.after(up_columns)) for rows, columns in self.sampling().terms]
+        return lambda y: np.sum([apply_pair(*term, y) for term in terms], 0)
 
     def nearest(self, y: Array) -> Array:
         """An HS image on the MS grid, by nearest neighbour."""
         rows, columns = (
-            np.clip(np.floor(self._coarse_positions(axis) + 0.5).astype(int), 0, size - 1)
+            np.clip(np.floor(self.coarse_positions(axis) + 0.5).astype(int), 0, size - 1)
             for axis, size in enumerate(y.shape[-2:])
         )
         return y[..., rows[:, None], columns]

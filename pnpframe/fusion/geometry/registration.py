@@ -20,6 +20,11 @@ _WEAKEST_PATTERN = 0.02
 # A peak counts if it is this many times the median score. Unrelated images reach about 3.
 _CLEAR_PEAK = 5
 
+# Blurred MS noise correlates between HS neighbours by up to about this. From there, over this range, the fit
+# passes from comparing the images to comparing their details.
+_NOISE_SMOOTHNESS = 0.3
+_SMOOTHNESS_RAMP = 0.2
+
 # Limits on the border's error, which is about 1 under the right boundary.
 _REFLECT_FITS_BELOW = 1.3
 _WRAP_MUST_IMPROVE_BY = 1.25
@@ -35,12 +40,12 @@ class Registration:
 
 def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> Registration:
     """Complete each candidate with what was not given, and keep the one that fits best."""
-    scenes = [_with_shift_and_blur(scene, forward, psf_given=psf_given) for scene in candidates]
+    scenes = [with_shift_and_blur(scene, forward, psf_given=psf_given) for scene in candidates]
     best = scenes[0] if len(scenes) == 1 else min(scenes, key=lambda scene: gather_evidence(scene).misfit())
     return Registration(best) if forward.boundary else _choose_boundary(best)
 
 
-def _with_shift_and_blur(scene: Scene, forward: Forward, *, psf_given: bool) -> Scene:
+def with_shift_and_blur(scene: Scene, forward: Forward, *, psf_given: bool) -> Scene:
     free_shift = forward.offset is None
     if free_shift:
         scene = scene.moved(whole_shift(gather_evidence(scene)) * scene.ratio)
@@ -48,6 +53,10 @@ def _with_shift_and_blur(scene: Scene, forward: Forward, *, psf_given: bool) -> 
         return scene
     evidence = gather_evidence(scene, with_border=forward.boundary is not None)
     grid = fit_bell(evidence, free_shift=free_shift, free_blur=not psf_given)
+    if (smoothness := evidence.smoothness(grid)) > _NOISE_SMOOTHNESS:
+        # What one image alone shows is mostly smooth, and would outweigh the edges, which carry the geometry.
+        evidence = evidence.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
+        grid = fit_bell(evidence, free_shift=free_shift, free_blur=not psf_given)
     shift = np.array([grid.rows[0] - evidence.grid.rows[0], grid.columns[0] - evidence.grid.columns[0]])
     psf = grid.psf if psf_given else free_kernel(evidence, grid) or grid.psf
     return replace(scene.moved(shift), psf=psf)

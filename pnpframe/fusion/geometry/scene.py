@@ -40,6 +40,8 @@ class Window:
     """The pixels whose footprint the MS window holds, or the boundary completes."""
     border: Array
     """The pixels whose footprint crosses the edge of the whole MS image."""
+    lattice: tuple[Array, Array]
+    """The row and the column of the whole scene's HS grid that each HS row and column is."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +50,7 @@ class _Axis:
 
     fine: Array
     coarse: Array
+    lattice: Array
     positions: Array
     usable: Array
     border: Array
@@ -63,6 +66,8 @@ class Scene:
     offset: tuple[float, float]
     psf: PSF
     boundary: str = "reflect"
+    hs_as_given: Raster | None = None
+    """If ``hs`` may have been resampled."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,6 +84,19 @@ class Scene:
     def periodic(self, axis: int) -> bool:
         return math.isclose(self.hs.shape[axis + 1] * self.ratio[axis], self.shape[axis])
 
+    def grid(self) -> Grid:
+        """Of the whole scene. Its HS pixels are those that are centred inside the MS image."""
+        return self._grid(self._axis(0), self._axis(1))
+
+    def coarse_span(self, axis: int, fine: slice) -> slice:
+        """The part of that grid which is centred in these MS pixels."""
+        start, stop = (self._first_from(axis, edge) - self._first_from(axis, 0) for edge in (fine.start, fine.stop))
+        return slice(start, stop)
+
+    def _first_from(self, axis: int, pixel: int) -> int:
+        """The index in the HS image of the first pixel that is centred in this MS pixel or beyond."""
+        return math.ceil((pixel - 0.5 - self.offset[axis]) / self.ratio[axis] - 1e-9)
+
     def observe(self, rows: Spans | None = None, columns: Spans | None = None) -> Window:
         """The whole scene, one window, or several windows side by side."""
         down = self._axis(0, rows)
@@ -90,6 +108,7 @@ class Scene:
             covered=np.outer(down.coarse >= 0, across.coarse >= 0),
             usable=np.outer(down.usable, across.usable),
             border=down.border[:, None] | across.border,
+            lattice=(down.lattice, across.lattice),
         )
 
     def sample(self, count: int, side: int) -> Window:
@@ -138,10 +157,10 @@ class Scene:
 
     def _part(self, axis: int, span: range, *, at: int, edges_known: bool) -> _Axis:
         """One span of MS pixels, which starts ``at`` this place in the window, and the HS pixels centred in it."""
-        ratio, offset = self.ratio[axis], self.offset[axis]
-        first, last = (math.ceil((edge - 0.5 - offset) / ratio - 1e-9) for edge in (span.start, span.stop))
-        index = np.arange(first, max(last, first + 1))
-        centres = offset + ratio * index
+        first = self._first_from(axis, span.start)
+        index = np.arange(first, max(self._first_from(axis, span.stop), first + 1))
+        centres = self.offset[axis] + self.ratio[axis] * index
+        lattice = index - self._first_from(axis, 0)
 
         extent = self.psf.extent(axis) - _OVERHANG
         cut_before = centres - extent < span.start
@@ -154,6 +173,7 @@ class Scene:
         return _Axis(
             fine=np.arange(span.start, span.stop),
             coarse=np.where((index >= 0) & (index < count), index, -1),
+            lattice=lattice,
             positions=centres - span.start + at,
             usable=~(cut_before | cut_after) | border,
             border=border,

@@ -12,7 +12,8 @@ from pnpframe.core.errors import require, unknown
 from pnpframe.core.krylov import Map
 from pnpframe.core.operator import LinearOperator, Relaxed
 from pnpframe.denoisers.cascade import CasKD
-from pnpframe.fusion.methods.balance import NORM, Balance, Balanced, find_balance, reconciled_ms
+from pnpframe.fusion.methods.balance import NORM, Balance, find_balance
+from pnpframe.fusion.methods.balanced import Balanced
 from pnpframe.fusion.methods.interface import Fused, Method, Pair, Run
 from pnpframe.fusion.methods.iteration import (
     Step,
@@ -28,6 +29,9 @@ _GUIDES = {"pilot": Balanced.pilot, "interpolation": Balanced.interpolated}
 # A fixed filter cannot adapt to the noise, so it is weakened to this multiple of a Gaussian prior's weight.
 # More removes more noise, and blurs.
 _FILTER_STRENGTH = 4.0
+# The noise of a real pair is overestimated, as its misfit leaves no room by which to tell texture from noise. So its
+# denoiser is asked to be weaker by up to this share.
+_REAL_PAIR_RELIEF = 0.5
 # The preconditioner takes this share of the denoiser's mean penalty, since the smooth part of an error matters most.
 _PENALTY_SHARE = 0.5
 # A learnt penalty can all but vanish in some bands. This much of a Gaussian prior's keeps the preconditioner sound.
@@ -75,7 +79,7 @@ class HyDeFuse(Method):
     """
 
     defaults: ClassVar[tuple[str, ...]] = ("denoiser=caskd", "algorithm=krylov", "algorithm.tolerance=0.005")
-    tileable = calibrates = True
+    tileable = calibrates = keeps_leftover = True
 
     def __init__(self, rounds: int = 1, guide: str = "pilot") -> None:
         require(rounds >= 1, f"method.rounds must be at least 1, not {rounds}.")
@@ -89,20 +93,26 @@ class HyDeFuse(Method):
 
     def fuse(self, pair: Pair, run: Run) -> Fused:
         known: AutomaticLearnt | None = run.learnt
-        pair = replace(pair, ms=reconciled_ms(pair))
         balance = known.balance if known else find_balance(pair, run)
         model = Balanced(pair, balance)
         step = known.step if known else Step.of(model.term, run)
-        rounds = _Rounds(model, step, run)
 
-        fused = Fused(_GUIDES[self.guide](model), balance.basis)
+        def as_cube(iterate: Fused) -> Fused:
+            coefficients, basis = model.cube(iterate.coefficients)
+            return replace(iterate, coefficients=coefficients, basis=basis)
+
+        watch = run.watch
+        rounds = _Rounds(model, step, replace(run, watch=watch and (lambda iterate: watch(as_cube(iterate)))))
+        fused = Fused(_GUIDES[self.guide](model))
         schedule = self._schedule(run.denoiser)
         priors: list[Prior] = []
         for turn, denoiser in enumerate(schedule):
             prior = known.priors[turn] if known else rounds.prior(denoiser, fused.coefficients)
             priors.append(prior)
             fused = rounds.last(prior, fused) if len(priors) == len(schedule) else rounds.next(prior, fused)
-        return replace(fused, learnt=AutomaticLearnt(balance=balance, step=step, guide=self.guide, priors=(*priors,)))
+        return replace(
+            as_cube(fused), learnt=AutomaticLearnt(balance=balance, step=step, guide=self.guide, priors=(*priors,))
+        )
 
 
 class Mixture(HyDeFuse):
@@ -145,12 +155,12 @@ class _Rounds:
             self.step,
             noise=model.balance.noise,
             valid=model.pair.ms_valid,
-            strength=self.strength,
+            strength=self.strength * (1 - _REAL_PAIR_RELIEF * model.balance.unexplained.strength),
             emphasis=np.sqrt(model.balance.gains),
         )
         tuned = tune(denoiser, tuning)
         weaken = tuned is denoiser and is_fixed_filter(denoiser)
-        return Prior(fit(tuned, guide, self.sigma), min(1, _FILTER_STRENGTH * self.strength) if weaken else None)
+        return Prior(fit(tuned, guide, self.sigma), min(1, _FILTER_STRENGTH * tuning.strength) if weaken else None)
 
     def next(self, prior: Prior, previous: Fused) -> Fused:
         """The fixed point with the prior frozen on the ``previous`` result."""

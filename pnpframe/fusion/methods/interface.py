@@ -11,6 +11,7 @@ import numpy as np
 from pnpframe.core.algorithm import Algorithm
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
+from pnpframe.fusion.estimation.comparison import under_valid_ms
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.settings import FusionSettings
 from pnpframe.operators.spatial import Sampling
@@ -54,6 +55,11 @@ class Pair:
     def spatial(self) -> Sampling:
         """The paper's A, for one band."""
         return self.grid.sampling()
+
+    def comparable(self) -> Array:
+        """The valid HS pixels under which the MS image is valid too."""
+        hs_valid = np.ones(self.hs.shape[1:], bool) if self.hs_valid is None else self.hs_valid
+        return under_valid_ms(hs_valid, self.ms_valid, self.grid)
 
     def degrade(self, x: Array) -> Array:
         """``A x``: blur and sample, as the HS sensor does.
@@ -186,6 +192,8 @@ class Method(ABC):
         Whether all that is global to the image goes through ``run.estimates.once`` or ``learnt``, so that tiles agree.
     calibrates : bool
         Whether a given response always gets a fitted gain and offset, not only when its units are plainly off.
+    keeps_leftover : bool
+        Whether what stands out in the residual ``hs - degrade(Z)`` is added to the cube afterwards.
 
     Examples
     --------
@@ -201,6 +209,7 @@ class Method(ABC):
     defaults: ClassVar[tuple[str, ...]] = ()
     tileable: ClassVar[bool] = False
     calibrates: ClassVar[bool] = False
+    keeps_leftover: ClassVar[bool] = False
 
     @abstractmethod
     def fuse(self, pair: Pair, run: Run) -> Fused:

@@ -1,26 +1,21 @@
-"""Tiles as Dask tasks: on local threads, on a cluster, or as a lazy array."""
+"""Tiles as Dask tasks: on local threads or on a cluster."""
 
 import pickle
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
-
-from pnpframe.core.arrays import Array
-from pnpframe.core.errors import InputError, warn
+from pnpframe.core.errors import InputError
 from pnpframe.core.threads import thread_count
-from pnpframe.fusion.solving import Job, Solution
-from pnpframe.fusion.tiling.tiles import Plan, SolvedTile, Tile, solve_tile
-from pnpframe.io.pixels import Factored, Key
+from pnpframe.fusion.solving import Job
+from pnpframe.fusion.tiling.tiles import SolvedTile, Tile, solve_tile
 
 Keep = Callable[[Tile, SolvedTile | None], None]
 
 _CONNECT_SECONDS = 10
 
 
-def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+def task(function: Callable[..., Any], *arguments: Any) -> Any:
     """A task whose arguments Dask takes as they are, without looking inside them or hashing them."""
     from dask.delayed import Delayed, delayed
 
@@ -28,7 +23,7 @@ def _task(function: Callable[..., Any], *arguments: Any) -> Any:
     return delayed(function, pure=False)(*opaque)
 
 
-def _same(value: Any) -> Any:
+def same(value: Any) -> Any:
     return value
 
 
@@ -38,7 +33,7 @@ def on_threads(job: Job, tiles: list[Tile], *, workers: int, keep: Keep) -> None
     from dask.base import compute
 
     threads = max(1, thread_count() // workers)
-    tasks = [_task(lambda tile: keep(tile, solve_tile(job, tile, threads)), tile) for tile in tiles]
+    tasks = [task(lambda tile: keep(tile, solve_tile(job, tile, threads)), tile) for tile in tiles]
     # Leaving the block waits for running tiles, so that none writes after an error or Ctrl-C.
     with ThreadPoolExecutor(workers) as pool:
         compute(*tasks, scheduler="threads", pool=pool)  # type: ignore[no-untyped-call]
@@ -60,8 +55,8 @@ def on_cluster(job: Job, tiles: list[Tile], *, address: str, keep: Keep) -> None
         raise InputError(f"No Dask scheduler answers at {address} ({error}). Check tiles.scheduler.") from error
     with client:
         # As bytes, so that only the workers need the plugins, and not the scheduler.
-        shared = _task(_same, cluster.protocol.pickle.dumps(job))
-        futures = client.compute([_task(_solve_remotely, shared, tile) for tile in tiles])
+        shared = task(same, cluster.protocol.pickle.dumps(job))
+        futures = client.compute([task(_solve_remotely, shared, tile) for tile in tiles])
         waiting = {future.key: tile for future, tile in zip(futures, tiles, strict=True)}
         finished = cluster.as_completed(futures, loop=client.loop)
         del futures  # so that the cluster can free each result once it is kept
@@ -74,50 +69,3 @@ def on_cluster(job: Job, tiles: list[Tile], *, address: str, keep: Keep) -> None
                     "and enough memory, or lower tiles.size."
                 ) from error
             future.release()
-
-
-def _lazy_tile(job: Job, tile: Tile, blank: Array, promised: bool) -> Array:
-    """``promised`` says that the result, from its sample, has told the user that convergence is guaranteed."""
-    solved = solve_tile(job, tile, 1)
-    if solved is None:
-        return np.tile(blank, (1, *tile.shape))
-    if promised and not solved.record.certificate.guaranteed:
-        warn(f"Tile {tile.name}: {solved.record.certificate.verdict}")
-    return solved.coefficients
-
-
-class LazyCoefficients:
-    """Tiles that are solved when they are asked for: one by one through ``cube``, or all at once as pixels."""
-
-    def __init__(self, job: Job, plan: Plan, sample: Solution) -> None:
-        import dask.array
-
-        arrays: Any = dask.array
-        self.dtype = sample.coefficients.dtype
-        rank = len(sample.coefficients)
-        shared = _task(_same, job)
-        blank = np.full((rank, 1, 1), np.nan, self.dtype)
-        promised = bool(sample.fused.certificate and sample.fused.certificate.guaranteed)
-
-        def block(tile: Tile) -> Any:
-            task = _task(_lazy_tile, shared, tile, blank, promised)
-            return arrays.from_delayed(task, shape=(rank, *tile.shape), dtype=self.dtype)
-
-        self.array = arrays.block([[block(tile) for tile in row] for row in plan.rows])
-        self.shape = self.array.shape
-
-    def cube(self, basis: Array, constants: Array) -> Any:
-        chunks = ((basis.shape[1],), *self.array.chunks[1:])
-        meta = np.empty((0, 0, 0), self.dtype)
-        return self.array.map_blocks(_expanded, basis, constants, chunks=chunks, dtype=self.dtype, meta=meta)
-
-    @cached_property
-    def _computed(self) -> Array:
-        return np.asarray(self.array)
-
-    def __getitem__(self, key: Key) -> Array:
-        return self._computed[key]
-
-
-def _expanded(coefficients: Array, basis: Array, constants: Array) -> Array:
-    return Factored(coefficients, basis, constants)[slice(None), slice(None), slice(None)]

@@ -7,10 +7,13 @@ import numpy as np
 from pnpframe.core.threads import thread_count
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.solved import SOLVING_ENDS, Progress, Solved, TileCounts
-from pnpframe.fusion.solving import Job, Solution, job_for_tiles, solve_window
-from pnpframe.fusion.tiling.checkpoints import Checkpoints, TileStore
-from pnpframe.fusion.tiling.scheduling import LazyCoefficients, on_cluster, on_threads
+from pnpframe.fusion.solving import Job, Solution, solve_window
+from pnpframe.fusion.tiling.checkpoints import Checkpoints
+from pnpframe.fusion.tiling.lazy import LazyStore
+from pnpframe.fusion.tiling.scheduling import on_cluster, on_threads
+from pnpframe.fusion.tiling.store import CoarseLayer, TileStore
 from pnpframe.fusion.tiling.tiles import Plan, SolvedTile, Tile
+from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
 
 # The sample is 4×4 windows of about this many MS pixels a side, within these limits in HS pixels: about one tile's
@@ -29,27 +32,43 @@ def solve_tiled(job: Job, window: Window, plan: Plan, *, checkpoints: Checkpoint
     job = replace(job, spatial_norm=job.scene.spatial_norm())
     sample = solve_window(job, window)
     assert sample is not None, "calibration found valid pixels"
-    job = job_for_tiles(job, sample)
+    job = replace(job, shared=sample.shared)
     counts = TileCounts(count=len(plan.tiles), size=max(plan.tiles[0].shape), overlap=plan.overlap)
+    solved = Solved.of(job, sample)
     if plan.lazy:
-        return Solved.like(sample, LazyCoefficients(job, plan, sample), counts)
+        lazy = LazyStore(job, plan, sample)
+        return replace(solved, coefficients=lazy, leftover=_leftover(lazy, job), matches=None, tiles=counts)
 
     shape = (len(sample.coefficients), *job.scene.shape)
     store = TileStore(plan.tiles, shape, sample.coefficients.dtype, folder=checkpoints.folder if checkpoints else None)
-    if checkpoints:
-        store.resume(checkpoints.identity(job.scene), job.calibration.in_hs_units(sample.basis))
+    basis = store.resume(checkpoints.identity(job.scene), solved.basis) if checkpoints else solved.basis
     resumed = len(store.records)
     _fill(store, job, workers=_workers(plan, sample), progress=progress)
 
     records = [record for tile in plan.tiles if (record := store.records[tile.name])]
+    matches = CoarseLayer(store, "matches", (1, *_coarse_shape(job)), np.dtype(np.uint8))
     return Solved(
         coefficients=store,
+        leftover=_leftover(store, job),
+        basis=basis,
+        matches=Raster(matches).read()[0].astype(np.uint8),
         sample=sample,
         history=max((record.history for record in records), key=len),
         converged=all(record.converged for record in records),
         certificate=Certificate.of_tiles([record.certificate for record in records]),
         tiles=replace(counts, resumed=resumed, skipped=counts.count - len(records)),
     )
+
+
+def _coarse_shape(job: Job) -> tuple[int, int]:
+    grid = job.scene.grid()
+    return len(grid.rows), len(grid.columns)
+
+
+def _leftover(store: TileStore, job: Job) -> CoarseLayer | None:
+    if not job.recipe.method.keeps_leftover:
+        return None
+    return CoarseLayer(store, "leftover", (job.scene.hs.shape[0], *_coarse_shape(job)), store.dtype)
 
 
 def _workers(plan: Plan, sample: Solution) -> int:

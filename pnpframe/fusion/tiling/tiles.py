@@ -11,8 +11,10 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require, warn
 from pnpframe.core.threads import limit_threads
-from pnpframe.fusion.geometry.scene import Scene
-from pnpframe.fusion.solving import Job, Recipe, solve_window
+from pnpframe.fusion.estimation.subspace import LARGEST_RANK
+from pnpframe.fusion.estimation.unexplained import MOST_FIELDS
+from pnpframe.fusion.geometry.scene import Scene, Window
+from pnpframe.fusion.solving import Job, Recipe, Solution, solve_window
 from pnpframe.verify.certificate import Certificate
 
 # In MS pixels. Smaller tiles spend their time on overlaps, and larger ones fall out of the cache.
@@ -20,7 +22,8 @@ _SIDES = (32, 400)
 # A tile's edge disturbs the result this far inwards, beyond the blur: in HS pixels, and at least in MS pixels.
 _OVERLAP_HS_PIXELS = 3
 _OVERLAP_MS_PIXELS = 12
-# Measured in float32: for each MS pixel at the largest automatic rank, and for each HS value.
+# Measured in float32: for each MS pixel, with room for this many unknowns, and for each HS value.
+_MEASURED_UNKNOWNS = 20
 _SOLVER_BYTES = 2600
 _HS_BYTES = 16
 # Tiles are sized so that this many fit in the memory budget.
@@ -33,6 +36,8 @@ class Tile:
 
     core: tuple[slice, slice]
     window: tuple[list[range], list[range]]
+    coarse: tuple[slice, slice] = (slice(0, 0), slice(0, 0))
+    """The HS pixels that are centred in the core, on the whole scene's grid."""
 
     @property
     def name(self) -> str:
@@ -72,10 +77,13 @@ class TileRecord:
         return cls(tuple(fields["history"]), fields["converged"], Certificate.from_dict(fields["certificate"]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SolvedTile:
+    """The layers are those of the tile's core."""
+
     coefficients: Array
-    """Of the tile's core."""
+    leftover: Array | None
+    matches: Array
     record: TileRecord
 
 
@@ -95,8 +103,12 @@ def plan_tiles(scene: Scene, recipe: Recipe, *, lazy: bool) -> Plan | None:
     overlap = options.overlap or math.ceil(reach + scene.blur_extent)
     side = options.size or int(np.clip(int(math.sqrt(affordable / _TILES_AT_ONCE)) - 2 * overlap, *_SIDES))
     down, across = (list(_cuts(scene, axis, side=side, overlap=overlap, even=not options.size)) for axis in (0, 1))
+
+    def tile(rows: slice, columns: slice, window: tuple[list[range], list[range]]) -> Tile:
+        return Tile((rows, columns), window, coarse=(scene.coarse_span(0, rows), scene.coarse_span(1, columns)))
+
     return Plan(
-        rows=[[Tile((rows, columns), (tall, wide)) for columns, wide in across] for rows, tall in down],
+        rows=[[tile(rows, columns, (tall, wide)) for columns, wide in across] for rows, tall in down],
         overlap=overlap,
         capacity=int(affordable // (side + 2 * overlap) ** 2),
         lazy=lazy and not options.scheduler,
@@ -104,7 +116,10 @@ def plan_tiles(scene: Scene, recipe: Recipe, *, lazy: bool) -> Plan | None:
 
 
 def _bytes_per_pixel(scene: Scene, dtype: str) -> float:
-    in_float32 = _SOLVER_BYTES + _HS_BYTES * scene.hs.shape[0] / math.prod(scene.ratio)
+    unknowns = min(scene.hs.shape[0], LARGEST_RANK) + min(scene.ms.shape[0], MOST_FIELDS)
+    in_float32 = _SOLVER_BYTES * max(1, unknowns / _MEASURED_UNKNOWNS) + _HS_BYTES * scene.hs.shape[0] / math.prod(
+        scene.ratio
+    )
     return in_float32 * np.dtype(dtype).itemsize / 4
 
 
@@ -128,18 +143,36 @@ def _with_opposite_edge(span: range, *, size: int, width: int) -> list[range]:
     return [span, range(size - width, size)] if span.start == 0 else [range(width), span]
 
 
-def _within(core: slice, spans: list[range]) -> slice:
-    start = [index for span in spans for index in span].index(core.start)
-    return slice(start, start + core.stop - core.start)
+def core_within(tile: Tile) -> tuple[slice, slice]:
+    """Where the core lies in the tile's window."""
+    top, left = (
+        [index for span in spans for index in span].index(core.start)
+        for core, spans in zip(tile.core, tile.window, strict=True)
+    )
+    return slice(top, top + tile.shape[0]), slice(left, left + tile.shape[1])
+
+
+def solve_with_overlap(job: Job, tile: Tile, threads: int) -> tuple[Window, Solution | None]:
+    with limit_threads(threads):
+        window = job.scene.observe(*tile.window)
+        return window, solve_window(job, window)
 
 
 def solve_tile(job: Job, tile: Tile, threads: int) -> SolvedTile | None:
     """None if the tile has no data."""
-    with limit_threads(threads):
-        solution = solve_window(job, job.scene.observe(*tile.window))
+    window, solution = solve_with_overlap(job, tile, threads)
     if solution is None:
         return None
     fused = solution.fused
-    record = TileRecord(fused.history, fused.converged, fused.certificate or Certificate.without_theorem("the method"))
-    rows, columns = map(_within, tile.core, tile.window)
-    return SolvedTile(np.ascontiguousarray(solution.coefficients[:, rows, columns]), record)
+    in_core = [
+        (index >= core.start) & (index < core.stop) for index, core in zip(window.lattice, tile.coarse, strict=True)
+    ]
+    coarse = np.ix_(*in_core)
+    return SolvedTile(
+        coefficients=np.ascontiguousarray(solution.coefficients[:, *core_within(tile)]),
+        leftover=None if solution.leftover is None else np.ascontiguousarray(solution.leftover[:, *coarse]),
+        matches=solution.matches[None, *coarse],
+        record=TileRecord(
+            fused.history, fused.converged, fused.certificate or Certificate.without_theorem("the method")
+        ),
+    )

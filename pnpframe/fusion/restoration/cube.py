@@ -4,7 +4,6 @@ import numpy as np
 
 from pnpframe.fusion.solved import Solved
 from pnpframe.fusion.solving import Job
-from pnpframe.io.pixels import Factored
 from pnpframe.io.raster import Raster, output_nodata
 
 
@@ -14,7 +13,7 @@ def restore(job: Job, solved: Solved) -> Raster:
     # Tiles are not read just to find out, so a tiled result may always have holes.
     complete = solved.tiles is None and not np.isnan(solved.coefficients[0]).any() and not np.isnan(constants).any()
     return Raster(
-        Factored(solved.coefficients, job.calibration.in_hs_units(solved.sample.basis), constants),
+        solved.pixels(job),
         wavelengths=hs.wavelengths,
         fwhm=hs.fwhm,
         band_names=hs.band_names,

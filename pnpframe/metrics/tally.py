@@ -1,7 +1,4 @@
-"""Quality against a reference. Every function takes ``(estimate, truth)`` as ``(bands, rows, columns)`` arrays.
-
-Entries that are NaN in either are left out.
-"""
+"""The sums behind the metrics, so that a cube can be scored block by block."""
 
 import math
 
@@ -11,21 +8,25 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.core.threads import split
 
-__all__ = ["ergas", "psnr", "rmse", "sam", "uiqi"]
-
 UIQI_WINDOW = 32
+# Wang, Bovik, Sheikh and Simoncelli, 2004.
+_SSIM_RADIUS = 5
+_SSIM_WIDTH = 1.5
+_SSIM_FLOORS = (0.01, 0.03)
 
 
 class Tally:
-    """The sums behind all five metrics, so that a cube can be scored block by block."""
+    """UIQI is summed if it has a ``window``, and SSIM if it has a peak."""
 
-    def __init__(self, bands: int, window: tuple[int, int] | None = None) -> None:
+    def __init__(self, bands: int, window: tuple[int, int] | None = None, ssim_peak: float | None = None) -> None:
         self.window = window
+        self.ssim_peak = ssim_peak
+        self.similarity, self.similarity_windows = np.zeros((2, bands))
         self.count, self.squares, self.total, self.quality, self.windows = np.zeros((5, bands))
         self.angles, self.pixels, self.peak = 0.0, 0, 0.0
 
     def add(self, estimate: Array, truth: Array, core: tuple[int, int] | None = None) -> "Tally":
-        """Count the first ``core`` rows and columns. The rest only completes the UIQI windows that start there."""
+        """Count the first ``core`` rows and columns. The rest only completes the windows that start there."""
         require(
             np.ndim(truth) == 3 and np.shape(estimate) == np.shape(truth),
             f"The estimate has shape {np.shape(estimate)} and the truth {np.shape(truth)}; they must be equal cubes.",
@@ -41,6 +42,10 @@ class Tally:
                     qualities = _window_qualities(f, z, valid, self.window)[own]
                     self.quality[band] += np.nansum(qualities)
                     self.windows[band] += np.isfinite(qualities).sum()
+                if self.ssim_peak:
+                    similarities = _window_similarities(f, z, valid, self.ssim_peak)[own]
+                    self.similarity[band] += np.nansum(similarities)
+                    self.similarity_windows[band] += np.isfinite(similarities).sum()
                 f, z = f[own], z[own]
                 self.count[band] += valid[own].sum()
                 self.squares[band] += ((f - z) ** 2).sum()
@@ -75,8 +80,49 @@ class Tally:
         return 100 / ratio * math.sqrt(relative.mean()) if used.any() else math.nan
 
     def uiqi(self) -> float:
-        used = self.windows > 0
-        return float(np.mean(self.quality[used] / self.windows[used])) if used.any() else math.nan
+        return _mean_of_bands(self.quality, self.windows)
+
+    def ssim(self) -> float:
+        return _mean_of_bands(self.similarity, self.similarity_windows)
+
+    def by_band(self, peak: float) -> dict[str, list[float]]:
+        """NaN for a band without data."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            errors = np.sqrt(self.squares / self.count)
+            scores = {
+                "psnr": 20 * np.log10(peak / errors),
+                "rmse": errors,
+                "uiqi": self.quality / self.windows,
+                "ssim": self.similarity / self.similarity_windows,
+            }
+        return {name: values.tolist() for name, values in scores.items()}
+
+
+def largest_magnitude(values: Array) -> float:
+    return float(np.fmax.reduce(np.abs(values), None, initial=0))
+
+
+def _mean_of_bands(sums: Array, counts: Array) -> float:
+    used = counts > 0
+    return float(np.mean(sums[used] / counts[used])) if used.any() else math.nan
+
+
+def _window_similarities(f: Array, z: Array, valid: Array, peak: float) -> Array:
+    """For each window that lies inside the image, by its top left pixel."""
+    from scipy.ndimage import gaussian_filter
+
+    def mean(x: Array) -> Array:
+        inside = np.s_[_SSIM_RADIUS:-_SSIM_RADIUS]
+        return np.asarray(gaussian_filter(x, _SSIM_WIDTH, radius=_SSIM_RADIUS)[inside, inside])
+
+    level_floor, spread_floor = (np.multiply(_SSIM_FLOORS, peak)) ** 2
+    mean_f, mean_z = mean(f), mean(z)
+    level = mean_f**2 + mean_z**2
+    spread = mean(f * f + z * z) - level
+    covariance = mean(f * z) - mean_f * mean_z
+    similarity = (2 * mean_f * mean_z + level_floor) * (2 * covariance + spread_floor)
+    similarity /= (level + level_floor) * (spread + spread_floor)
+    return similarity if valid.all() else np.where(mean((~valid).astype(float)) > 0, np.nan, similarity)
 
 
 def _window_qualities(f: Array, z: Array, valid: Array, window: tuple[int, int]) -> Array:
@@ -98,75 +144,3 @@ def _window_qualities(f: Array, z: Array, valid: Array, window: tuple[int, int])
         contrast = np.where(spread > rounding, 2 * covariance / spread, 1)
         quality = np.where(level > 1e-11 * rounding, contrast * 2 * mean_f * mean_z / level, 1)
     return quality if valid.all() else np.where(mean(~valid) > 0, np.nan, quality)
-
-
-def _tally(estimate: Array, truth: Array, window: tuple[int, int] | None = None) -> Tally:
-    return Tally(len(truth), window).add(np.asarray(estimate), np.asarray(truth))
-
-
-def rmse(estimate: Array, truth: Array) -> float:
-    """``sqrt(mean((estimate - truth)^2))``, in the data's units.
-
-    Parameters
-    ----------
-    estimate, truth : array of shape (bands, rows, columns)
-        Entries that are NaN in either are left out.
-    """
-    return _tally(estimate, truth).rmse()
-
-
-def psnr(estimate: Array, truth: Array, peak: float | None = None) -> float:
-    """``20 log10(peak / rmse)`` over the whole cube.
-
-    Parameters
-    ----------
-    estimate, truth : array of shape (bands, rows, columns)
-        Entries that are NaN in either are left out.
-    peak : float, optional
-        Default: the truth's largest magnitude.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from pnpframe.metrics import psnr
-    >>> round(psnr(np.full((1, 2, 2), 99.0), np.full((1, 2, 2), 100.0)), 6)
-    40.0
-    """
-    return _tally(estimate, truth).psnr(peak)
-
-
-def sam(estimate: Array, truth: Array) -> float:
-    """The mean angle between spectra, in degrees. Pixels where either is zero are left out.
-
-    Parameters
-    ----------
-    estimate, truth : array of shape (bands, rows, columns)
-        Entries that are NaN in either are left out.
-    """
-    return _tally(estimate, truth).sam()
-
-
-def ergas(estimate: Array, truth: Array, ratio: float) -> float:
-    """``(100 / ratio) sqrt(mean_b(mse_b / mean(truth_b)^2))``. Bands whose mean is zero are left out.
-
-    Parameters
-    ----------
-    estimate, truth : array of shape (bands, rows, columns)
-        Entries that are NaN in either are left out.
-    ratio : float
-        MS pixels per HS pixel.
-    """
-    return _tally(estimate, truth).ergas(ratio)
-
-
-def uiqi(estimate: Array, truth: Array, window: int = UIQI_WINDOW) -> float:
-    """The mean over windows and bands of ``4 cov m_z m_f / ((var_z + var_f) (m_z^2 + m_f^2))``.
-
-    Parameters
-    ----------
-    estimate, truth : array of shape (bands, rows, columns)
-        Windows that hold a NaN in either are left out.
-    window : int, default 32
-        The side of a window. It shrinks for smaller images.
-    """
-    return _tally(estimate, truth, (min(window, np.shape(truth)[-2]), min(window, np.shape(truth)[-1]))).uiqi()

@@ -1,0 +1,1 @@
+"""Whether a result is to be trusted. Nothing here needs a truth."""

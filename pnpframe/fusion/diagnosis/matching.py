@@ -1,0 +1,180 @@
+"""Where the two images show the same ground, pixel by pixel on the HS grid."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.bands import spectra_of
+from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, smoothed
+from pnpframe.fusion.estimation.subspace import principal_axes
+from pnpframe.fusion.methods.interface import Pair
+from pnpframe.operators.spectral import mix_bands
+
+# How many patterns of detail are compared, and the pixels needed for each. More would find chance matches.
+_HS_PATTERNS = 8
+_MS_PATTERNS = 3
+_PIXELS_PER_PATTERN = 30
+# Shifts, as shares of the image, at which nothing but chance relates the two images.
+_UNRELATED_SHIFTS = ((0.19, 0.31), (0.43, 0.13), (0.29, 0.61), (0.57, 0.41))
+# Few pixels give few such shifts, so chance is at least this many standard errors. A scene that repeats itself
+# matches at other shifts too, so chance is at most this.
+_STANDARD_ERRORS = 2
+_LARGEST_CHANCE = 0.6
+# A pixel less the mean of its four neighbours has this multiple of the noise.
+_NOISE_IN_DETAIL = 1.25
+
+# The Gaussian window, in HS pixels, holds about 50 of them: by chance the MS detail explains about a tenth.
+_WINDOW_WIDTH = 2.0
+_MATCHES_FROM = 0.4
+# With few HS bands that limit falls, by this power of the share that is explained at this quantile of the windows.
+_FEW_BANDS_POWER = 3
+_BEST_PARTS = 0.75
+# A difference counts only above these multiples of the noise and of the scene's mean detail. Fine texture, as of
+# grass, seldom agrees between two instruments, and does no harm.
+_ABOVE_NOISE = 4.0
+_ABOVE_DETAIL = 0.15
+
+# A level differs if its error is above this share of the MS image's variance, and this multiple of the usual error.
+_LEVEL_SHARE = 0.5
+_LEVEL_ABOVE_USUAL = 16.0
+_ROBUST_ROUNDS = 6
+
+
+class Match(IntEnum):
+    UNKNOWN = 0
+    AGREES = 1
+    OTHER_DETAIL = 2
+    OTHER_LEVEL = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matcher:
+    """What the two images have in common across a scene. It is the same in every tile."""
+
+    hs_pattern: Array
+    """The combination of HS bands whose detail the MS image predicts best."""
+    ms_patterns: Array
+    """Combinations of MS bands, of which the first goes with that. All details have a variance of 1."""
+    correlation: float
+    chance: float
+    """Of those two details, and what unrelated parts of the images reach."""
+    noise: float
+    least_explained: float
+    """The share of the HS detail in a window that the MS details must explain."""
+    hs_levels: Array
+    ms_levels: Array
+    level_offsets: Array
+    """``hs_levels @ hs + ms_levels @ degraded + level_offsets`` has a mean square above 1 where the levels differ."""
+
+
+def _detail(x: Array, valid: Array) -> Array:
+    return np.asarray((x - neighbour_mean(x, valid)) * valid)
+
+
+def _whitening(detail: Array, valid: Array, most: int) -> Array:
+    """Rows that give the leading uncorrelated patterns of variance 1."""
+    values, axes = principal_axes(spectra_of(detail, valid))
+    count = max(1, min(most, valid.sum() // _PIXELS_PER_PATTERN))
+    return np.asarray(axes[:count] / np.sqrt(np.maximum(values[:count], 1e-12 * values[0] + 1e-300))[:, None])
+
+
+def fit_matcher(pair: Pair) -> Matcher:
+    valid = pair.comparable()
+    degraded = pair.degrade(pair.ms)
+    deviations = np.sqrt(pair.hs_noise)
+    to_components = (
+        principal_axes(centred(spectra_of(pair.hs, valid) / deviations[:, None]))[1][:_HS_PATTERNS] / deviations
+    )
+    components = mix_bands(to_components, pair.hs)
+    to_white_ms = np.diag((pair.spatial.energy * pair.ms_noise) ** -0.5)
+
+    # Canonical correlation of the details.
+    hs = _detail(components, valid)
+    ms = _detail(mix_bands(to_white_ms, degraded), valid)
+    hs_axes = _whitening(hs, valid, _HS_PATTERNS)
+    ms_axes = _whitening(ms, valid, _MS_PATTERNS)
+
+    def cross(shift: Array) -> Array:
+        products = np.tensordot(hs, np.roll(ms, shift, (1, 2)), ((1, 2), (1, 2)))
+        return np.asarray(hs_axes @ products @ ms_axes.T / valid.sum())
+
+    left, correlations, right = np.linalg.svd(cross(np.zeros(2, int)))
+    unrelated = np.ceil(np.multiply(_UNRELATED_SHIFTS, valid.shape)).astype(int)
+    by_chance = float(np.median([np.linalg.norm(cross(shift), 2) for shift in unrelated]))
+    hs_pattern = left[:, :1].T @ hs_axes
+    ms_patterns = right @ ms_axes
+
+    # The image with more bands predicts the other.
+    hs_spectra, ms_spectra = spectra_of(components, valid), spectra_of(degraded, valid)
+    if len(pair.hs) > len(pair.ms):
+        hs_levels, ms_levels, level_offsets = _fit_levels(hs_spectra, ms_spectra)
+        hs_levels = hs_levels @ to_components
+    else:
+        ms_levels, hs_levels, level_offsets = _fit_levels(ms_spectra, spectra_of(pair.hs, valid))
+    matcher = Matcher(
+        hs_pattern=hs_pattern @ to_components,
+        ms_patterns=ms_patterns @ to_white_ms,
+        correlation=min(1.0, float(correlations[0])),
+        chance=min(_LARGEST_CHANCE, max(by_chance, _STANDARD_ERRORS / float(np.sqrt(valid.sum())))),
+        noise=_NOISE_IN_DETAIL * float((hs_pattern**2).sum() + (ms_patterns[0] ** 2).sum()),
+        least_explained=_MATCHES_FROM,
+        hs_levels=hs_levels,
+        ms_levels=ms_levels,
+        level_offsets=level_offsets,
+    )
+    if len(pair.hs) > len(pair.ms):
+        return matcher
+    # A few HS bands may lie where the MS sensor sees nothing. Then only the pair's best parts say what to expect.
+    best = float(np.quantile(_explained_share(*details_of(matcher, pair))[valid], _BEST_PARTS))
+    return replace(matcher, least_explained=_MATCHES_FROM * best**_FEW_BANDS_POWER)
+
+
+def _fit_levels(sources: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """A regression that outliers do not pull on. Returns the weights of both in its scaled error, and its offsets."""
+    regressors = np.vstack([sources, np.ones_like(sources[:1])])
+    weights = np.ones(regressors.shape[1])
+    for _ in range(_ROBUST_ROUNDS):
+        weighted = regressors * weights
+        fit = np.linalg.lstsq(weighted @ regressors.T, weighted @ targets.T)[0].T
+        errors = (targets - fit @ regressors) ** 2
+        usual = np.median(errors, 1) + 1e-300
+        weights = 1 / (1 + np.mean(errors / usual[:, None], 0) / _LEVEL_ABOVE_USUAL) ** 2
+    variances = np.average(centred(targets) ** 2, 1, weights)
+    scaling = np.diag(np.maximum(_LEVEL_SHARE * variances, _LEVEL_ABOVE_USUAL * usual) ** -0.5)
+    return scaling @ fit[:, :-1], -scaling, scaling @ fit[:, -1]
+
+
+def details_of(matcher: Matcher, pair: Pair) -> tuple[Array, Array]:
+    """The one pattern of HS detail, and the patterns of MS detail."""
+    valid = pair.comparable()
+    hs = _detail(mix_bands(matcher.hs_pattern, pair.hs), valid)[0]
+    return hs, _detail(mix_bands(matcher.ms_patterns, pair.degrade(pair.ms)), valid)
+
+
+def match(matcher: Matcher, pair: Pair) -> Array:
+    """A ``Match`` for each HS pixel."""
+    valid = pair.comparable()
+    states = np.where(_other_detail(matcher, pair), Match.OTHER_DETAIL, Match.AGREES)
+    errors = mix_bands(matcher.hs_levels, pair.hs) + mix_bands(matcher.ms_levels, pair.degrade(pair.ms))
+    errors += matcher.level_offsets[:, None, None]
+    states[np.mean(smoothed(errors, 1.0, valid) ** 2, 0) > 1] = Match.OTHER_LEVEL
+    return np.asarray(states * valid, np.uint8)
+
+
+def _other_detail(matcher: Matcher, pair: Pair) -> Array:
+    """Where there is detail to speak of, and no local mix of the MS details explains that of the HS image."""
+    hs, ms = details_of(matcher, pair)
+    difference = smoothed((hs - ms[0]) ** 2, _WINDOW_WIDTH)
+    matters = difference > max(_ABOVE_NOISE * matcher.noise, 2 * _ABOVE_DETAIL)
+    return np.asarray(matters & (_explained_share(hs, ms) < matcher.least_explained))
+
+
+def _explained_share(hs: Array, ms: Array) -> Array:
+    hs = hs.astype(np.float64)
+    ms = ms.astype(np.float64)
+    moments = np.moveaxis(smoothed(ms[:, None] * ms, _WINDOW_WIDTH), (0, 1), (2, 3)) + 1e-3 * np.eye(len(ms))
+    products = np.moveaxis(smoothed(ms * hs, _WINDOW_WIDTH), 0, 2)
+    explained = (np.linalg.solve(moments, products[..., None])[..., 0] * products).sum(2)
+    return np.asarray(explained / (smoothed(hs**2, _WINDOW_WIDTH) + 1e-30))

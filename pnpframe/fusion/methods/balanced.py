@@ -1,0 +1,118 @@
+"""One pair's data term in balanced variables, and the first estimates that follow from it."""
+
+import math
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.krylov import conjugate_gradients
+from pnpframe.fusion.estimation.relation import local_detail, local_gains
+from pnpframe.fusion.methods.balance import Balance, weighted_ms
+from pnpframe.fusion.methods.interface import Pair
+from pnpframe.fusion.model import FusionTerm, Observation
+from pnpframe.operators.spatial import add_laplacian
+from pnpframe.operators.spectral import mix_bands
+
+# Changes are measured against the image's detail, but at most this many noise levels, so that clean pairs settle.
+_LARGEST_UNIT = 100
+
+# The pilot is only a guide. A weight below 1 keeps it sharp, and a loose tolerance keeps it cheap.
+_PILOT_WEIGHT = 0.6
+_PILOT_TOLERANCE = 0.01
+_PILOT_ITERATIONS = 60
+# For the preconditioner: half the diagonal of the Laplacian, since the smooth part of an error matters most.
+_MEAN_LAPLACIAN = 2
+
+
+class Balanced:
+    """``hs = A x`` and ``ms = R x + P q``, with ``(x, q) = mixing @ U`` plus the detail that the local gains give.
+
+    That detail is known before the iteration, so it is taken out of the data and added to the result.
+    """
+
+    def __init__(self, pair: Pair, balance: Balance) -> None:
+        self.pair = pair
+        self.balance = balance
+        ms, response = weighted_ms(pair, balance.ms_weights)
+        self._ms = ms.astype(balance.dtype, copy=False)
+        self._response = response @ balance.space.basis.T
+        self._hs = mix_bands(balance.space.analysis, pair.hs).astype(balance.dtype, copy=False)
+        self._fields = self._hs[:0]
+        self._local: Array | None = None
+        if pair.misfit is not None or balance.unexplained.count:
+            self._allow_for_misfit()
+
+        joint_response = np.hstack([self._response, balance.unexplained.directions]) @ balance.mixing
+        coarse = Observation(
+            data=self._hs, response=balance.mixing[: balance.rank], spatial=pair.spatial, weights=pair.hs_valid
+        )
+        self._sharp = Observation(data=self._ms, response=joint_response, weights=pair.ms_valid)
+        if balance.hs_trust is not None:
+            coarse = coarse.mixed(balance.hs_trust)
+        self.term = FusionTerm([coarse, self._sharp])
+
+    def _allow_for_misfit(self) -> None:
+        pair, unexplained, relation = self.pair, self.balance.unexplained, self.balance.relation
+        valid = pair.comparable()
+        degraded = pair.degrade(self._ms)
+        gap = degraded - mix_bands(self._response, self._hs)
+        self._fields = mix_bands(unexplained.analysis, gap)
+        if relation:
+            gains = local_gains(relation, self._hs, degraded, valid=valid)
+            self._local = local_detail(relation, gains, ms=self._ms, degraded=degraded, grid=pair.grid)
+            gap -= mix_bands(unexplained.directions, self._fields)
+        if pair.misfit is not None:
+            # Haze and shadows make smooth errors. Treating those as white noise would blur the result.
+            self._ms = self._ms - pair.upsample(gap * valid * pair.misfit.astype(gap.dtype)[:, None, None])
+        if self._local is not None:
+            self._take_out(self._local)
+
+    def _take_out(self, local: Array) -> None:
+        """The MS image is as it was wherever a field can make up for the ``local`` detail."""
+        directions = self.balance.unexplained.directions
+        made_up = np.linalg.pinv(directions) @ self._response
+        degraded = self.pair.degrade(local)
+        self._hs = self._hs - degraded
+        self._fields = self._fields + mix_bands(made_up, degraded)
+        self._ms = self._ms - mix_bands(self._response - directions @ made_up, local)
+
+    def cube(self, u: Array) -> tuple[Array, Array]:
+        """The coefficients and the basis of the HS cube."""
+        to_components = self.balance.mixing[: self.balance.rank]
+        if self._local is None:
+            return u, to_components.T @ self.balance.space.basis
+        return mix_bands(to_components, u) + self._local, self.balance.space.basis
+
+    @property
+    def unit(self) -> float:
+        """The norm against which changes are measured."""
+        return math.sqrt(min(self.balance.detail, _LARGEST_UNIT**2 * self.balance.noise) * self.term.target.size)
+
+    def interpolated(self) -> Array:
+        unmixing = self.balance.rotation / self.balance.gains[:, None]
+        return self.pair.upsample(mix_bands(unmixing, np.concatenate([self._hs, self._fields])))
+
+    def pilot(self) -> Array:
+        """``argmin l(U) + w <U, Lap U> / 2``: the estimate under a Gaussian prior on neighbour differences."""
+        weight = _PILOT_WEIGHT * self.balance.noise / self.balance.detail
+        weights = np.full(len(self.term.target), weight)
+        precondition = self.term.preconditioner(_MEAN_LAPLACIAN * weight)
+
+        def system(u: Array) -> Array:
+            return add_laplacian(u, weights, self.term.hessian.forward(u))
+
+        start = self.interpolated()
+        residual = self.term.target - system(start)
+        if self.pair.ms_valid is not None:
+            # Holes converge slowly, so they start from their nearest valid MS pixels.
+            gap = self._sharp.data - mix_bands(self._sharp.response, start)
+            residual += ~self.pair.ms_valid * mix_bands(self._sharp.response.T, gap)
+        start += precondition(residual)
+        return conjugate_gradients(
+            system,
+            target=self.term.target,
+            start=start,
+            precondition=precondition,
+            tolerance=_PILOT_TOLERANCE * self.unit,
+            iterations=_PILOT_ITERATIONS,
+        )

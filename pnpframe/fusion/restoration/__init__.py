@@ -1,0 +1,1 @@
+"""From what a method returns to the cube that the user gets."""

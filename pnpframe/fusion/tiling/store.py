@@ -1,0 +1,136 @@
+"""Finished tiles, kept in memory or in a folder from which a killed run resumes."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import warn
+from pnpframe.fusion.tiling.checkpoints import Inherited, open_manifest
+from pnpframe.fusion.tiling.tiles import SolvedTile, Tile, TileRecord
+from pnpframe.io.pixels import Key
+from pnpframe.io.saving import staged, write_text
+
+# The file of each layer, after the tile's name. The coefficients come last, as their file marks a begun run.
+_SUFFIXES = {"leftover": ".leftover.npy", "matches": ".matches.npy", "coefficients": ".npy"}
+
+
+class TileStore:
+    """The coefficients of a tiled scene. It serves as ``Raster.pixels``; tiles without data are NaN."""
+
+    def __init__(self, tiles: list[Tile], shape: tuple[int, int, int], dtype: Any, folder: Path | None) -> None:
+        self.tiles = tiles
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self.folder = folder
+        self.records: dict[str, TileRecord | None] = {}
+        """By name, for each finished tile; None if it has no data."""
+        self._rank = shape[0]
+        self._inherited: Inherited | None = None
+        self._arrays: dict[tuple[str, str], Array] = {}
+
+    def resume(self, identity: Mapping[str, Any], basis: Array) -> Array:
+        """Take over the finished tiles of an earlier run with the same ``identity``. Returns the basis of all tiles."""
+        assert self.folder is not None
+        begun, self._inherited = open_manifest(self.folder, identity, basis)
+        for tile in self.tiles if begun else ():
+            self._take_over(tile, self.folder)
+        if self._inherited is None:
+            return basis
+
+        # Tiles from format 1 keep their own basis, which joins this run's.
+        count = len(self._inherited.tiles & self.records.keys())
+        warn(
+            f"{count} tiles in {self.folder} are from an earlier pnpframe, which fused this scene differently. "
+            "They are kept as they are. For an even result, fuse it again afterwards."
+        )
+        self.shape = (self._rank + len(self._inherited.basis), *self.shape[1:])
+        return np.vstack([basis, self._inherited.basis])
+
+    def _components(self, tile: Tile) -> slice:
+        """Which of the store's coefficients the tile has. The others are 0."""
+        if self._inherited and tile.name in self._inherited.tiles:
+            return slice(self._rank, self._rank + len(self._inherited.basis))
+        return slice(0, self._rank)
+
+    def _take_over(self, tile: Tile, folder: Path) -> None:
+        components = self._components(tile)
+        try:
+            fields = json.loads((folder / f"{tile.name}.json").read_text("utf-8"))
+            if not fields:
+                self.records[tile.name] = None
+                return
+            layers = {name: self.load(tile, name) for name in fields.get("layers", ["coefficients"])}
+            if np.shape(layers["coefficients"]) == (components.stop - components.start, *tile.shape):
+                self.records[tile.name] = TileRecord.from_dict(fields)
+        except (OSError, ValueError, EOFError, KeyError):
+            pass  # not finished, so it is solved again
+        if self._inherited and tile.name not in self.records:
+            self._inherited = self._inherited.without(tile.name, folder)
+
+    def put(self, tile: Tile, solved: SolvedTile | None) -> None:
+        layers = {name: values for name in _SUFFIXES if (values := getattr(solved, name, None)) is not None}
+        if self.folder is None:
+            self._arrays |= {(tile.name, name): values for name, values in layers.items()}
+        else:
+            for name, values in layers.items():
+                with staged(self.folder / f"{tile.name}{_SUFFIXES[name]}") as scratch:
+                    np.save(scratch, values)
+            fields = solved.record.to_dict() | {"layers": list(layers)} if solved else {}
+            write_text(self.folder / f"{tile.name}.json", json.dumps(fields))
+        self.records[tile.name] = solved.record if solved else None
+
+    def load(self, tile: Tile, layer: str) -> Array:
+        if self.folder is None:
+            return self._arrays[tile.name, layer]
+        return np.asarray(np.load(self.folder / f"{tile.name}{_SUFFIXES[layer]}", "r", allow_pickle=False))
+
+    def has(self, tile: Tile, layer: str) -> bool:
+        if self.folder is None:
+            return (tile.name, layer) in self._arrays
+        return bool(self.records[tile.name]) and (self.folder / f"{tile.name}{_SUFFIXES[layer]}").exists()
+
+    def __getitem__(self, key: Key) -> Array:
+        bands, *window = key
+        out = np.full([self.shape[0], *(part.stop - part.start for part in window)], np.nan, self.dtype)
+        for tile in self.tiles:
+            if self.records[tile.name] and (overlap := _overlap(window, tile.core)):
+                into, source = overlap
+                values = self.load(tile, "coefficients")[:, *source]
+                if self._inherited:
+                    out[:, *into] = 0
+                out[self._components(tile), *into] = values
+        return out[bands]
+
+
+@dataclass(frozen=True)
+class CoarseLayer:
+    """A layer of a store that is on the HS grid. It is 0 where no tile has it."""
+
+    store: TileStore
+    name: str
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, key: Key) -> Array:
+        bands, *window = (slice(*part.indices(size)) for part, size in zip(key, self.shape, strict=True))
+        out = np.zeros([part.stop - part.start for part in (bands, *window)], self.dtype)
+        for tile in self.store.tiles:
+            if (overlap := _overlap(window, tile.coarse)) and self.store.has(tile, self.name):
+                into, source = overlap
+                out[:, *into] = self.store.load(tile, self.name)[bands, *source]
+        return out
+
+
+def _overlap(window: list[slice], frame: tuple[slice, slice]) -> tuple[list[slice], list[slice]] | None:
+    """What the two share, as a part of each."""
+    shared = [range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, frame, strict=True)]
+    return (list(map(_relative, shared, window)), list(map(_relative, shared, frame))) if all(shared) else None
+
+
+def _relative(span: range, frame: slice) -> slice:
+    return slice(span.start - frame.start, span.stop - frame.start)

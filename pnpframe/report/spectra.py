@@ -1,0 +1,75 @@
+"""Both cubes, packed so that the page can show any spectrum and any band."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+
+from pnpframe.api.pictures import hs_indices, thinned
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.io.raster import Raster
+
+# Of each cube. With the pictures, this keeps a report under 10 MB.
+_VALUES = 900_000
+# A cube is of low rank, but for noise and rare features. The values that its components miss most are kept apart.
+_COMPONENTS = 17
+_EXCEPTIONS = 25_000
+_SAMPLE_PIXELS = 20_000
+_NONE = 65535
+
+
+def packed_spectra(fused: Raster, scene: Scene) -> dict[str, Any]:
+    """If the HS image is too large to store, both cubes are kept at the same MS pixels."""
+    bands, rows, columns = fused.shape
+    depth = min(bands, _COMPONENTS)
+    matched = depth * math.prod(scene.hs.shape[1:]) > _VALUES
+    step = 1
+    while depth * math.ceil(rows / step) * math.ceil(columns / step) > _VALUES and step < max(rows, columns):
+        step += 1
+
+    if matched:
+        down, across = hs_indices(scene, step)
+        hs = np.stack([scene.hs.read(slice(row, row + 1))[:, 0, across] for row in down], 1)
+    else:
+        hs = scene.hs.read()
+    return {
+        "step": step,
+        "matched": matched,
+        "fused": _compressed(thinned(fused, step, lambda x, _: x)),
+        "hs": _compressed(hs),
+    }
+
+
+def _compressed(cube: Array) -> dict[str, Any]:
+    """Leading components, and the exceptions: each a position in the cube with its bands last, and what to add."""
+    if cube.size <= _VALUES or len(cube) <= _COMPONENTS:
+        return _coded(cube)
+    known = np.isfinite(cube)
+    flat = np.where(known, cube, 0).reshape(len(cube), -1)
+    sample = flat[:, :: flat.shape[1] // _SAMPLE_PIXELS + 1].astype(np.float64)
+    basis = np.linalg.eigh(sample @ sample.T)[1].T[-_COMPONENTS:].round(6).astype(cube.dtype)
+    coefficients = basis @ flat
+    missed = (flat.T - coefficients.T @ basis).ravel()
+    places = np.sort(np.argpartition(np.abs(missed), -min(_EXCEPTIONS, len(missed)))[-_EXCEPTIONS:])
+    return _coded(np.where(known.any(0), coefficients.reshape(-1, *cube.shape[1:]), np.nan)) | {
+        "basis": basis.astype(np.float64).round(6).tolist(),
+        "live": np.flatnonzero(known.any((1, 2))).tolist(),
+        "places": _text(places.astype("<u4")),
+        "missed": _text(missed[places].astype("<f4")),
+    }
+
+
+def _coded(values: Array) -> dict[str, Any]:
+    """16-bit numbers, with the bands last."""
+    flat = values.reshape(len(values), -1).astype(np.float64)
+    low = np.nan_to_num(np.fmin.reduce(flat, 1))
+    high = np.nan_to_num(np.fmax.reduce(flat, 1))
+    gains = np.where(high > low, high - low, 1) / (_NONE - 1)
+    codes = np.nan_to_num(np.round((values.transpose(1, 2, 0) - low) / gains), nan=_NONE).astype("<u2")
+    return {"shape": codes.shape, "low": low.tolist(), "gain": gains.tolist(), "codes": _text(codes)}
+
+
+def _text(values: Array) -> str:
+    return base64.b64encode(values.tobytes()).decode()

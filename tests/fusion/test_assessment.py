@@ -1,0 +1,72 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import coarsened, cubic, psnr
+
+import pnpframe
+from pnpframe import metrics
+from pnpframe.fusion.assessment import distortions
+from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.io import Raster
+from pnpframe.operators.psf import as_psf
+
+
+@pytest.fixture(scope="module")
+def halved(pair):
+    return coarsened(pair.truth, 2), pair.ms
+
+
+def test_walds_protocol_equals_doing_it_by_hand(halved):
+    hs, ms = halved
+    found = pnpframe.assess(hs, ms, psf="gaussian", overrides=["forward.offset=0.5", "forward.boundary=reflect"])
+    by_hand = {
+        "interpolation": cubic(coarsened(hs, 2), 2),
+        "hydefuse": pnpframe.fuse(coarsened(hs, 2), coarsened(ms, 2)),
+    }
+    assert found["ratio"] == 2
+    for name, estimate in by_hand.items():
+        scores = found["methods"][name]["reduced"]
+        assert scores["psnr"] == pytest.approx(psnr(estimate, hs) + 20 * np.log10(hs.max()), abs=0.5)
+        assert np.mean(np.square(scores["bands"]["rmse"])) == pytest.approx(scores["rmse"] ** 2)
+    assert found["methods"]["hydefuse"]["full"]["hqnr"] > found["methods"]["interpolation"]["full"]["hqnr"]
+
+
+def test_the_full_scale_indexes_worked_by_hand(rng):
+    def block_means(x):
+        return x.reshape(len(x), 16, 2, 16, 2).mean((2, 4))
+
+    ms = rng.random((2, 32, 32))
+    truth = np.array([3 * ms[1] + 1, 5 - ms[0]])
+    scene = Scene(
+        hs=Raster(block_means(truth)), ms=Raster(ms), ratio=(2, 2), offset=(0.5, 0.5), psf=as_psf("box", (2, 2))
+    )
+    window = scene.observe()
+    assert distortions(truth, window) == pytest.approx({"d_lambda": 0, "d_s": 0, "hqnr": 1}, abs=1e-9)
+
+    # Repeating the HS pixels keeps their spectra, and lacks all detail.
+    blocky = window.hs.repeat(2, 1).repeat(2, 2)
+    lost = 1 - metrics.uiqi(blocky, truth)
+    assert distortions(blocky, window) == pytest.approx({"d_lambda": 0, "d_s": lost, "hqnr": 1 - lost}, abs=1e-9)
+    # Twice the contrast gives a quality of 4/5 at both scales.
+    doubled = 2 * truth - truth.mean((1, 2), keepdims=True)
+    assert distortions(doubled, window) == pytest.approx({"d_lambda": 0.2, "d_s": 0.2, "hqnr": 0.64})
+
+
+def test_the_command_with_several_methods_holes_and_empty_bands(files, halved, cli):
+    hs = np.insert(halved[0], 3, np.nan, 2)
+    hs[:5, :6] = np.nan
+    np.save("half.npy", hs)
+    found = json.loads(cli("assess", "half.npy", "ms.npy", "method=hydefuse,hydefuse-paper", "--json").out)
+    assert list(found["methods"]) == ["interpolation", "hydefuse", "hydefuse-paper"]
+    scores = found["methods"]["hydefuse"]
+    assert [value is None for value in scores["reduced"]["bands"]["psnr"]] == [band == 3 for band in range(41)]
+    assert 0.5 < scores["full"]["hqnr"] <= 1
+    text = cli("assess", "half.npy", "ms.npy", "denoiser.radius2=1").out
+    assert "do not predict the error at full scale" in text
+    assert "HQNR" in text
+
+
+def test_a_pair_too_small_to_reduce_is_refused(pair):
+    with pytest.raises(pnpframe.InputError, match="too few to reduce"):
+        pnpframe.assess(pair.hs[:6, :6], pair.ms[:24, :24])

@@ -1,0 +1,101 @@
+import json
+import re
+import warnings
+
+import numpy as np
+import pytest
+from helpers import coarsened
+from scipy import ndimage
+
+import pnpframe
+
+
+def diagnosed(hs, ms, *keys, **given):
+    """The verdict and its reasons, which a warning must repeat unless the verdict is good."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = pnpframe.fuse(hs, ms, overrides=keys, **given)
+    verdict, reasons = result.diagnosis["verdict"], " ".join(result.diagnosis["reasons"])
+    told = [str(warning.message) for warning in caught if warning.category is pnpframe.PnPWarning]
+    assert [reasons in text for text in told if "CRS" not in text] == ([] if verdict == "good" else [True])
+    assert result.summary()["diagnosis"].startswith(verdict)
+    return verdict, reasons
+
+
+@pytest.fixture(scope="module")
+def large(pair):
+    """A pair of 192×192 pixels that does not repeat itself."""
+    rng = np.random.default_rng(3)
+    shares = ndimage.gaussian_filter(rng.standard_normal((192, 192, 4)), (2, 2, 0))
+    truth = np.exp(8 * shares) / np.exp(8 * shares).sum(2, keepdims=True) @ pair.truth[[5, 20, 40, 60], [60, 5, 30, 50]]
+    return [x + 0.002 * rng.standard_normal(x.shape) for x in (coarsened(truth, 4), truth @ pair.srf.T)]
+
+
+def test_sound_pairs_are_good(pair, large):
+    assert diagnosed(pair.hs, pair.ms) == diagnosed(*large) == ("good", "")
+
+
+@pytest.mark.parametrize("turn", [np.flipud, np.rot90, lambda x: x.transpose(1, 0, 2)])
+def test_different_scenes_fail(large, turn):
+    verdict, reasons = diagnosed(large[0], turn(large[1]))
+    assert verdict == "failed"
+    assert "orientation" in reasons
+
+
+@pytest.mark.parametrize("keys", [[], ["tiles.size=64"]])
+def test_changed_ground_is_located(large, keys):
+    ms = large[1].copy()
+    ms[96:, 112:] = ms[:96, :80]
+    verdict, reasons = diagnosed(large[0], ms, *keys)
+    assert verdict == "doubtful"
+    assert "bottom right" in reasons
+    assert "--mask" in reasons
+    box = re.search(r"rows (\d+) to (\d+) and columns (\d+) to (\d+)", reasons).groups()
+    np.testing.assert_allclose(np.array(box, int), [96, 192, 112, 192], atol=12)
+
+
+def test_a_cloud_is_named_and_its_mask_cures_it(large):
+    cloud = np.hypot(*(np.indices((192, 192)) - 45)) < 40
+    ms = np.where(cloud[..., None], 0.9, large[1])
+    verdict, reasons = diagnosed(large[0], ms)
+    assert (verdict, "top left" in reasons, "clouds" in reasons) == ("doubtful", True, True)
+    assert diagnosed(large[0], ms, mask=cloud)[0] == "good"
+
+
+def test_a_displaced_part_is_named(large):
+    ms = large[1].copy()
+    ms[:, 120:] = np.roll(ms, 12, 0)[:, 120:]
+    verdict, reasons = diagnosed(large[0], ms)
+    assert verdict == "doubtful"
+    assert "displaced by about 12 MS pixels" in reasons
+
+
+def test_a_wrong_offset_blur_or_response_is_named(pair, large):
+    assert "at [1.5" in diagnosed(*large, "forward.offset=3.5", psf="gaussian")[1].replace("1.49", "1.5")
+    assert "PSF that was given" in diagnosed(*large, psf="gaussian:3.5")[1]
+    assert "response that was given" in diagnosed(*large, srf=pair.srf[::-1])[1]
+    assert diagnosed(*large, "forward.offset=1.5", psf="gaussian", srf=pair.srf)[0] == "good"
+
+
+def test_a_failed_fusion_is_still_written(files, pair, cli):
+    np.save("other.npy", pair.ms[::-1, ::-1])
+    done = cli("fuse", "hs.npy", "other.npy", "-o", "out.npy", "--json")
+    assert (done.status, json.loads(done.out)["diagnosis"]["verdict"]) == (0, "failed")
+    assert "warning: The fusion failed" in done.err
+    assert np.load("out.npy").shape == pair.truth.shape
+
+
+REAL = {
+    "neon": ("neon/hs.tif", "neon/rgb.tif"),
+    "hysu": ("hysu/Full.tif", "hysu/DLR_HySU_3K.tiff"),
+    "paris": ("paris_data_hs_pan.mat:HSim", "paris_data_hs_pan.mat:PCim"),
+    "sentinel": ("S2A_MSIL1C_20170527_T33UUB.mat:im60", "S2A_MSIL1C_20170527_T33UUB.mat:im10"),
+}
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_sound_real_pairs_are_good(public_data, name):
+    hs, ms = (str(public_data / "pairs" / path) for path in REAL[name])
+    if not (public_data / "pairs" / REAL[name][0].partition(":")[0]).exists():
+        pytest.skip(f"{hs} does not exist")
+    assert diagnosed(hs, ms)[0] == "good"
