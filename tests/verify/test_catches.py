@@ -119,7 +119,7 @@ def test_a_failure_is_shrunk_and_measured():
 
 def test_too_long_a_step_breaks_the_theorem_and_not_the_denoiser():
     failed = {failure.property for failure in check_theorem(step=2.2).failures}
-    assert {"proposition-4", "contraction"} <= failed <= {"proposition-4", "contraction", "lemma-1"}
+    assert failed - {"lemma-1"} == {"proposition-4", "contraction", "joint-contraction"}
 
 
 def test_undeclared_properties_are_measured_but_cannot_fail():

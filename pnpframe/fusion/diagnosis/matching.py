@@ -20,8 +20,8 @@ _PIXELS_PER_PATTERN = 30
 _UNRELATED_SHIFTS = ((0.19, 0.31), (0.43, 0.13), (0.29, 0.61), (0.57, 0.41))
 # Few pixels give few such shifts, so chance is at least this many standard errors. A scene that repeats itself
 # matches at other shifts too, so chance is at most this.
-_STANDARD_ERRORS = 2
-_LARGEST_CHANCE = 0.6
+_STANDARD_ERRORS = 3.5
+_LARGEST_CHANCE = 0.75
 # A pixel less the mean of its four neighbours has this multiple of the noise.
 _NOISE_IN_DETAIL = 1.25
 
