@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
-from helpers import Spy, values
+from helpers import Spy, coarsened, values
 from scipy import ndimage
 
 import pnpframe
@@ -26,6 +26,16 @@ def rare(pair):
 def test_an_absorption_outside_the_subspace_survives(pair, rare, keys):
     plain, with_it = (values(pair.fuse("subspace.rank=3", *keys, **images)) for images in ({}, rare))
     assert np.mean((with_it - plain)[PATCH] @ DIP) / (DIP @ DIP) > 0.6
+
+
+def test_fine_content_beyond_the_subspace_survives_everywhere(pair, rng):
+    extra = 0.05 * rng.standard_normal(pair.truth.shape)
+    extra -= extra @ np.linalg.pinv(pair.srf) @ pair.srf  # the MS image does not see it
+    seen = coarsened(extra, 4)
+    fused = values(
+        pnpframe.fuse(coarsened(pair.truth, 4) + seen, pair.truth @ pair.srf.T, overrides=["subspace.rank=4"])
+    )
+    assert np.sum(coarsened(fused - pair.truth, 4) * seen) / np.sum(seen**2) > 0.5
 
 
 def test_noise_does_not_survive(pair, tmp_path):

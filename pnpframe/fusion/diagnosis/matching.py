@@ -18,10 +18,12 @@ _MS_PATTERNS = 3
 _PIXELS_PER_PATTERN = 30
 # Shifts, as shares of the image, at which nothing but chance relates the two images.
 _UNRELATED_SHIFTS = ((0.19, 0.31), (0.43, 0.13), (0.29, 0.61), (0.57, 0.41))
-# Few pixels give few such shifts, so chance is at least this many standard errors. A scene that repeats itself
-# matches at other shifts too, so chance is at most this.
-_STANDARD_ERRORS = 3.5
-_LARGEST_CHANCE = 0.75
+# One scene's details correlate by at least this share of the way from chance to 1. Searching for a shift and a blur
+# brings unrelated images up to about half as far.
+_SAME_SCENE = 0.25
+# With few pixels that search finds more, so this many standard errors are asked as well, but never more than this.
+_STANDARD_ERRORS = 5.5
+_ALWAYS_ENOUGH = 0.85
 # A pixel less the mean of its four neighbours has this multiple of the noise.
 _NOISE_IN_DETAIL = 1.25
 
@@ -60,6 +62,7 @@ class Matcher:
     correlation: float
     chance: float
     """Of those two details, and what unrelated parts of the images reach."""
+    pixels: int
     noise: float
     least_explained: float
     """The share of the HS detail in a window that the MS details must explain."""
@@ -67,6 +70,11 @@ class Matcher:
     ms_levels: Array
     level_offsets: Array
     """``hs_levels @ hs + ms_levels @ degraded + level_offsets`` has a mean square above 1 where the levels differ."""
+
+    @property
+    def same_scene(self) -> bool:
+        needed = max(self.chance + _SAME_SCENE * (1 - self.chance), _STANDARD_ERRORS / self.pixels**0.5)
+        return self.correlation >= min(needed, _ALWAYS_ENOUGH)
 
 
 def _detail(x: Array, valid: Array) -> Array:
@@ -117,7 +125,8 @@ def fit_matcher(pair: Pair) -> Matcher:
         hs_pattern=hs_pattern @ to_components,
         ms_patterns=ms_patterns @ to_white_ms,
         correlation=min(1.0, float(correlations[0])),
-        chance=min(_LARGEST_CHANCE, max(by_chance, _STANDARD_ERRORS / float(np.sqrt(valid.sum())))),
+        chance=by_chance,
+        pixels=int(valid.sum()),
         noise=_NOISE_IN_DETAIL * float((hs_pattern**2).sum() + (ms_patterns[0] ** 2).sum()),
         least_explained=_MATCHES_FROM,
         hs_levels=hs_levels,

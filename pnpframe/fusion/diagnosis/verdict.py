@@ -16,9 +16,6 @@ from pnpframe.fusion.methods.interface import Pair
 from pnpframe.fusion.solved import Solved
 from pnpframe.fusion.solving import Job, Solution
 
-# One scene's details correlate by at least this share of the way from chance to 1. Searching for a shift and a blur
-# brings unrelated images up to about half as far.
-_SAME_SCENE = 0.25
 # Any real pair has a few spots that differ: cars, glints, shadows. From these shares on they are worth a warning:
 # of any difference, and of levels, which mislead the estimates for the whole scene.
 _MUCH = 0.15
@@ -55,7 +52,7 @@ def diagnose(job: Job, solved: Solved, *, psf_given: bool) -> Diagnosis:
     reasons = list(_doubts_about_sensors(job, sample, psf_given=psf_given))
 
     matcher = sample.shared.matcher
-    failed = matcher.correlation < matcher.chance + _SAME_SCENE * (1 - matcher.chance)
+    failed = not matcher.same_scene
     if failed:
         reasons.append(
             f"The two images do not seem to show the same scene: their details correlate by {matcher.correlation:.2f}, "

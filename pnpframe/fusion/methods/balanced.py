@@ -6,7 +6,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.krylov import conjugate_gradients
-from pnpframe.fusion.estimation.relation import local_detail, local_gains
+from pnpframe.fusion.estimation.relation import Relation, local_detail, local_gains
 from pnpframe.fusion.methods.balance import Balance, weighted_ms
 from pnpframe.fusion.methods.interface import Pair
 from pnpframe.fusion.model import FusionTerm, Observation
@@ -39,8 +39,8 @@ class Balanced:
         self._hs = mix_bands(balance.space.analysis, pair.hs).astype(balance.dtype, copy=False)
         self._fields = self._hs[:0]
         self._local: Array | None = None
-        if pair.misfit is not None or balance.unexplained.count:
-            self._allow_for_misfit()
+        if balance.relation:
+            self._allow_for_misfit(balance.relation)
 
         joint_response = np.hstack([self._response, balance.unexplained.directions]) @ balance.mixing
         coarse = Observation(
@@ -51,21 +51,13 @@ class Balanced:
             coarse = coarse.mixed(balance.hs_trust)
         self.term = FusionTerm([coarse, self._sharp])
 
-    def _allow_for_misfit(self) -> None:
-        pair, unexplained, relation = self.pair, self.balance.unexplained, self.balance.relation
-        valid = pair.comparable()
+    def _allow_for_misfit(self, relation: Relation) -> None:
+        pair = self.pair
         degraded = pair.degrade(self._ms)
-        gap = degraded - mix_bands(self._response, self._hs)
-        self._fields = mix_bands(unexplained.analysis, gap)
-        if relation:
-            gains = local_gains(relation, self._hs, degraded, valid=valid)
-            self._local = local_detail(relation, gains, ms=self._ms, degraded=degraded, grid=pair.grid)
-            gap -= mix_bands(unexplained.directions, self._fields)
-        if pair.misfit is not None:
-            # Haze and shadows make smooth errors. Treating those as white noise would blur the result.
-            self._ms = self._ms - pair.upsample(gap * valid * pair.misfit.astype(gap.dtype)[:, None, None])
-        if self._local is not None:
-            self._take_out(self._local)
+        self._fields = mix_bands(self.balance.unexplained.analysis, degraded - mix_bands(self._response, self._hs))
+        gains = local_gains(relation, self._hs, degraded, valid=pair.comparable())
+        self._local = local_detail(relation, gains, ms=self._ms, degraded=degraded, grid=pair.grid)
+        self._take_out(self._local)
 
     def _take_out(self, local: Array) -> None:
         """The MS image is as it was wherever a field can make up for the ``local`` detail."""
