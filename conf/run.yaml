@@ -4,7 +4,7 @@ defaults:
   - dataset: sample
   - experiment: null
 
-pnpframe_format: 1
+pnpframe_format: 2
 name: experiment
 task: fusion
 variants: {}

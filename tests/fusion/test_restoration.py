@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
-from helpers import Spy, coarsened, values
+from helpers import Spy, coarsened, cubic, values
 from scipy import ndimage
 
 import pnpframe
@@ -35,7 +35,8 @@ def test_fine_content_beyond_the_subspace_survives_everywhere(pair, rng):
     fused = values(
         pnpframe.fuse(coarsened(pair.truth, 4) + seen, pair.truth @ pair.srf.T, overrides=["subspace.rank=4"])
     )
-    assert np.sum(coarsened(fused - pair.truth, 4) * seen) / np.sum(seen**2) > 0.5
+    kept, by_interpolation = (np.sum(coarsened(x, 4) * seen) for x in (fused - pair.truth, cubic(seen, 4)))
+    assert kept > by_interpolation / 2  # 4 of the 35 directions that it spans would give a tenth
 
 
 def test_noise_does_not_survive(pair, tmp_path):
