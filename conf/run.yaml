@@ -10,7 +10,7 @@ task: fusion
 variants: {}
 grid: {}
 overrides: []
-simulation: {psf: starck-murtagh, snr_hs: 20, snr_ms: 20, offset: 1, boundary: wrap}
+simulation: {psf: starck-murtagh, snr_hs: 20, snr_ms: 20, offset: 1, boundary: wrap, blind: false}
 trace: false
 compare: false
 peak: 1

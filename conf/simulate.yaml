@@ -4,3 +4,6 @@ snr: {hs: 30, ms: 35}  # dB; null for no noise
 ms_bands: 4  # equal blocks of bands, when no response is given
 threads: null
 seed: 0
+flaws:  # 1 is a usual amount; docs/corrections.md says how much that is
+  {warp: 0, turn: 0, wobble: 0, detectors: 0, stripes: 0, ms_cloud: 0, hs_cloud: 0, change: 0, light: 0, tone: 0,
+   resampled: 0}

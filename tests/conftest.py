@@ -85,3 +85,24 @@ def public_data():
     if "PNPFRAME_DATA" not in os.environ:
         pytest.skip("PNPFRAME_DATA does not name a folder of public data")
     return Path(os.environ["PNPFRAME_DATA"])
+
+
+@pytest.fixture(scope="session")
+def sound():
+    """A pair without a flaw, made with SciPy alone: 96×96, ratio 4, a Gaussian blur, and edges that do not wrap."""
+    from scipy import ndimage
+
+    truth = pnpframe.sample().values[:160:4].transpose(1, 2, 0)
+    truth = truth / truth.max()
+    srf = np.kron(np.eye(5), np.ones(8) / 8)
+    rng = np.random.default_rng(4)
+    hs_noise, ms_noise = 0.003 * rng.standard_normal((24, 24, 40)), 0.002 * rng.standard_normal((96, 96, 5))
+
+    def hs_of(ground=truth, shift=0.0, widening=1.0):
+        places = np.indices((24, 24)) * 4 + 1.5 + shift
+        blurred = ndimage.gaussian_filter(ground, (1.7 * widening, 1.7 * widening, 0)).transpose(2, 0, 1)
+        return np.stack([ndimage.map_coordinates(band, places, mode="reflect") for band in blurred], 2) + hs_noise
+
+    hs, ms = hs_of(), truth @ srf.T + ms_noise
+    result = pnpframe.fuse(hs, ms)
+    return SimpleNamespace(hs=hs, ms=ms, truth=truth, srf=srf, hs_of=hs_of, result=result)

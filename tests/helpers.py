@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from scipy import ndimage
 
 import pnpframe
@@ -114,3 +115,20 @@ class Smooth(pnpframe.Denoiser):
 def pnpframe_denoisers():
     return {"smooth": Smooth}
 """
+
+
+def found(result):
+    """The size in words of each correction that was applied, by name."""
+    return {entry["name"]: entry["size"] for entry in result.corrections if entry["applied"]}
+
+
+def resized(cube, factor, kernel):
+    """By Pillow. Bands are last."""
+    size = cube.shape[1] * factor, cube.shape[0] * factor
+    bands = (Image.fromarray(np.ascontiguousarray(band, "f4")) for band in cube.transpose(2, 0, 1))
+    return np.stack([band.resize(size, Image.Resampling[kernel]) for band in bands], 2)
+
+
+def block_means(cube, factor):
+    rows, columns, bands = cube.shape
+    return cube.reshape(rows // factor, factor, columns // factor, factor, bands).mean((1, 3))

@@ -37,6 +37,7 @@ def assess(
     overrides: Sequence[str] = (),
     wavelengths: Any = None,
     mask: Any = None,
+    extra_ms: Any = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Score methods, beside interpolation, on a pair that has no truth. Of a large scene, one central part is used.
@@ -46,7 +47,7 @@ def assess(
 
     Parameters
     ----------
-    hs, ms, srf, psf, wavelengths, mask, progress
+    hs, ms, srf, psf, wavelengths, mask, extra_ms, progress
         As for ``fuse``.
     methods : sequence of str or Method, optional
         Default: those of the override ``method=a,b``, or else ``hydefuse``.
@@ -70,11 +71,13 @@ def assess(
     """
     progress = progress or (lambda *_: None)
     contenders = _contenders(methods, overrides)
-    settings = contenders["interpolation"].recipe.settings
+    recipe = contenders["interpolation"].recipe
+    settings = recipe.settings
     with limit_threads(settings.threads):
         progress("Registering", 0)
-        inputs = open_pair(Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask), settings)
-        scene = pipeline.prepare(inputs.candidates, settings, psf_given=inputs.psf_given)
+        given = Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, extra_ms=extra_ms)
+        inputs = open_pair(given, settings)
+        scene = pipeline.prepare(inputs.candidates, recipe, psf_given=inputs.psf_given)
         window = part_of(scene)
         reduced, truth = at_reduced_scale(window)
 
@@ -129,5 +132,5 @@ def _fused(case: Case, scene: Scene, choices: Choices, *, response: Array | None
         psf=case.psf,
         boundary=scene.boundary,
     )
-    recipe = replace(choices.recipe, settings=settings)
+    recipe = replace(choices.recipe, settings=settings, corrections={})  # the case is corrected already
     return pipeline.run(pipeline.Request(candidates=[placed], response=response, psf_given=True, recipe=recipe))

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from pnpframe.core.denoiser import is_linear
-from pnpframe.core.errors import require
+from pnpframe.core.errors import require, unknown
 from pnpframe.fusion.settings import FusionSettings
 from pnpframe.fusion.solving import Recipe
 from pnpframe.io.format import FORMAT_VERSION
 from pnpframe.registry.composing import chosen, compose, typed
 from pnpframe.registry.options import build, describe, parameters
-from pnpframe.registry.plugins import KINDS, lookup
+from pnpframe.registry.plugins import KINDS, entries, lookup
+
+_SWITCH = {"null": None, "true": True, "false": False}
+_ALL_SWITCHES = {"auto": None, "none": False}
 
 
 def split_choices(overrides: Sequence[str], **choices: Any) -> tuple[list[str], dict[str, Any]]:
@@ -62,7 +65,9 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
     def composed(*fallback: str) -> dict[str, Any]:
         selections = [*cls.defaults, *fallback, *given]
         usable = [default for default in cls.defaults if _applies(default, selections)]
-        return compose("config", [*usable, *fallback, *given])
+        everything = [*usable, *fallback, *given]
+        config = compose("config", [override for override in everything if not _mentions([override], "correct")])
+        return config | {"correct": _corrections(everything)}
 
     config = composed()
     chosen_denoiser = instantiate("denoiser", config, instances)
@@ -73,6 +78,7 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
         method=instantiate("method", config, instances),
         algorithm=instantiate("algorithm", config, instances),
         denoiser=chosen_denoiser,
+        corrections={name: entry.cls for name, entry in entries()["correction"].items()},
         settings=typed(FusionSettings, config),
     )
     kept = {key: value for key, value in config.items() if plug_and_play or key not in ("denoiser", "algorithm")}
@@ -84,6 +90,23 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
         if key != "_name_" and value is not None
     ]
     return Choices(kept, recipe, [*named, *given])
+
+
+def _corrections(overrides: Sequence[str]) -> dict[str, bool | None]:
+    """The keys ``correct.*``, of which each plugin can add one. ``correct=`` sets them all."""
+    switches: dict[str, bool | None] = dict.fromkeys(entries()["correction"])
+    for override in overrides:
+        key, _, value = override.lstrip("+").partition("=")
+        group, _, name = key.partition(".")
+        if group != "correct":
+            continue
+        words = _SWITCH if name else _ALL_SWITCHES
+        if name and name not in switches:
+            raise unknown("key", key, [f"correct.{known}" for known in switches])
+        if (word := value.strip("'\"").lower()) not in words:
+            raise unknown(f"value of {key}", value, words)
+        switches |= dict.fromkeys([name] if name else switches, words[word])
+    return switches
 
 
 def _applies(default: str, overrides: Sequence[str]) -> bool:

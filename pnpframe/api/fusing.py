@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from pnpframe.api.choices import Choices, choose, tags_for
-from pnpframe.api.inputs import (
-    is_lazy,
-)
+from pnpframe.api.inputs import is_lazy, listed
 from pnpframe.api.pairs import Given, Inputs, open_pair
 from pnpframe.api.result import Result
 from pnpframe.api.saving import Output
@@ -23,6 +21,7 @@ from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import warn
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion import pipeline
+from pnpframe.fusion.diagnosis.flags import flag_layer
 from pnpframe.fusion.methods.interface import Method
 from pnpframe.fusion.solved import Progress
 from pnpframe.fusion.tiling.checkpoints import Checkpoints
@@ -53,6 +52,7 @@ def fuse(
     overwrite: bool = False,
     callback: Callback | None = None,
     progress: Progress | None = None,
+    extra_ms: Any = None,
 ) -> Result:
     """Find the cube Z for which ``hs = subsample(blur(Z)) + noise`` and ``ms = srf @ Z + noise``.
 
@@ -86,6 +86,8 @@ def fuse(
         Called with the iteration number, the ``(bands, rows, columns)`` estimate and its relative change.
     progress : callable, optional
         Called with a description and the share of the work that is done.
+    extra_ms : image or list of images, optional
+        Further sharp images, each at its own resolution. Their bands follow those of ``ms``, also in ``srf``.
 
     Returns
     -------
@@ -105,7 +107,7 @@ def fuse(
     progress = progress or (lambda *_: None)
     choices = choose(overrides, method, denoiser, algorithm)
     settings = choices.recipe.settings
-    given = Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, truth=truth)
+    given = Given(hs=hs, ms=ms, srf=srf, psf=psf, wavelengths=wavelengths, mask=mask, truth=truth, extra_ms=extra_ms)
     with limit_threads(settings.threads):
         progress("Reading", 0)
         inputs = open_pair(given, settings)
@@ -138,6 +140,7 @@ def _checkpoints(target: Output, inputs: Inputs, choices: Choices) -> Checkpoint
         folder=target.checkpoints,
         hs=inputs.hs,
         ms=inputs.ms,
+        extras=inputs.extras,
         response=inputs.response,
         psf_given=inputs.psf_given,
         settings={key: value for key, value in flattened(choices.config) if key not in _FREE_ON_RESUMING},
@@ -173,8 +176,10 @@ def _result(
         certificate=fusion.solved.certificate or Certificate.without_theorem("this method"),
         quality=asdict(fusion.diagnosis.quality),
         diagnosis=fusion.diagnosis.to_dict(),
+        corrections=[finding.to_dict() for finding in fusion.scene.findings],
         _matches=fusion.diagnosis.matches,
         metrics=score(raster, inputs.truth, ratio) if inputs.truth else None,
+        _flags=flag_layer(fusion.scene, fusion.calibration, matches=fusion.diagnosis.matches, like=raster),
         _source=fusion.scene,
         _calibration=fusion.calibration,
         _truth=inputs.truth,
@@ -189,9 +194,10 @@ def _command(given: Given, output: Any, choices: Choices) -> tuple[str, ...]:
     def word(value: Any, name: str) -> str:
         return os.fspath(value) if isinstance(value, str | os.PathLike) else name.upper()
 
-    masks = given.mask if isinstance(given.mask, list) else [given.mask]
     flags = [("srf", given.srf), ("psf", given.psf), ("wavelengths", given.wavelengths)]
-    flags += [*(("mask", mask) for mask in masks), ("truth", given.truth)]
+    flags += [("mask", mask) for mask in listed(given.mask)]
+    flags += [("extra-ms", extra) for extra in listed(given.extra_ms)]
+    flags += [("truth", given.truth)]
     words = ["pnpframe", "fuse", word(given.hs, "hs"), word(given.ms, "ms"), "-o", word(output, "out.tif")]
     for name, value in flags:
         if value is not None:

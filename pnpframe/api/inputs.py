@@ -21,14 +21,33 @@ from pnpframe.registry.plugins import formats
 
 
 def open_image(source: Any, label: str, options: Input | None = None) -> Raster:
-    raster = open_source(source, formats(), label)
+    return _as_told(open_source(source, formats(), label), options)
+
+
+def open_both(hs: Any, ms: Any, *, hs_options: Input, ms_options: Input) -> tuple[Raster, Raster]:
+    """Two bare arrays that differ along one axis alone have their bands there.
+
+    The values of an upsampled cube could not tell, since its rows are as smooth as its spectra.
+    """
+    first, second = open_source(hs, formats(), "the HS image"), open_source(ms, formats(), "the MS image")
+    differing = [axis for axis, place in enumerate((1, 2, 0)) if first.shape[place] != second.shape[place]]
+    axis = differing[0] if first.bare and second.bare and len(differing) == 1 else None
+    return _as_told(first, hs_options, axis), _as_told(second, ms_options, axis)
+
+
+def _as_told(raster: Raster, options: Input | None, known_axis: int | None = None) -> Raster:
     if raster.bare:
-        axis = options.band_axis if options else None
+        axis = options.band_axis if options and options.band_axis is not None else known_axis
         raster = with_band_axis(raster, plain_band_axis(raster) if axis is None else axis)
         raster = raster if axis is None else replace(raster, bare=False)
     if raster.wavelengths is not None and len(raster.wavelengths) != raster.shape[0]:
         raster = replace(raster, wavelengths=None)
     return raster if options is None or options.nodata is None else replace(raster, nodata=options.nodata)
+
+
+def listed(sources: Any) -> list[Any]:
+    """An argument that takes none, one or several."""
+    return [] if sources is None else list(sources) if isinstance(sources, list | tuple) else [sources]
 
 
 def tell_notes(*rasters: Raster) -> None:
@@ -74,7 +93,7 @@ def with_wavelengths(raster: Raster, source: Any) -> Raster:
 def with_masks(hs: Raster, ms: Raster, masks: Any) -> tuple[Raster, Raster]:
     """Each mask goes to the image whose size it has. Non-zero pixels are left out."""
     images = [hs, ms]
-    for source in () if masks is None else masks if isinstance(masks, list | tuple) else [masks]:
+    for source in listed(masks):
         mask = open_source(source, formats(), "the mask")
         owners = [i for i, image in enumerate(images) if mask.shape == (1, *image.shape[1:])]
         require(

@@ -26,7 +26,7 @@ def available() -> dict[str, dict[str, dict[str, Any]]]:
 
 
 def _details(entry: Entry) -> dict[str, Any]:
-    options = parameters(entry.cls)
+    options = {} if entry.kind == "correction" else parameters(entry.cls)  # a correction is fitted, not set
     subject: Any = entry.cls
     if entry.kind == "denoiser" and all(p.default is not inspect.Parameter.empty for p in options.values()):
         try:

@@ -4,10 +4,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from pnpframe.api.inputs import files_of, open_image, read_psf, read_response, tell_notes, with_masks, with_wavelengths
+from pnpframe.api.inputs import (
+    files_of,
+    listed,
+    open_both,
+    open_image,
+    read_psf,
+    read_response,
+    tell_notes,
+    with_masks,
+    with_wavelengths,
+)
 from pnpframe.api.scoring import matching
 from pnpframe.core.arrays import Array
 from pnpframe.fusion import pipeline
+from pnpframe.fusion.geometry.extras import with_extras
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.settings import FusionSettings
 from pnpframe.io.raster import Raster
@@ -24,6 +35,7 @@ class Given:
     wavelengths: Any
     mask: Any
     truth: Any = None
+    extra_ms: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +44,7 @@ class Inputs:
 
     hs: Raster
     ms: Raster
+    extras: list[Raster]
     candidates: list[Scene]
     response: Array | None
     psf_given: bool
@@ -41,23 +54,24 @@ class Inputs:
 
 
 def open_pair(given: Given, settings: FusionSettings) -> Inputs:
-    hs = open_image(given.hs, "the HS image", settings.hs)
-    ms = open_image(given.ms, "the MS image", settings.ms)
+    hs, ms = open_both(given.hs, given.ms, hs_options=settings.hs, ms_options=settings.ms)
     hs, ms = with_masks(hs, ms, given.mask)
     truth = None if given.truth is None else open_image(given.truth, "the truth")
 
     candidates = pipeline.place(hs, ms, settings, psf=read_psf(given.psf))
     placed_hs = with_wavelengths(candidates[0].hs, given.wavelengths)
-    placed_ms = candidates[0].ms
+    extras = [open_image(source, "an extra MS image", settings.ms) for source in listed(given.extra_ms)]
+    placed_ms = with_extras(candidates[0].ms, extras) if extras else candidates[0].ms
     tell_notes(placed_hs, placed_ms)
     shape = (placed_hs.shape[0], *candidates[0].shape)
     return Inputs(
         hs=hs,
         ms=ms,
-        candidates=[replace(scene, hs=placed_hs) for scene in candidates],
+        extras=extras,
+        candidates=[replace(scene, hs=placed_hs, ms=placed_ms) for scene in candidates],
         response=read_response(given.srf, placed_hs, placed_ms),
         psf_given=given.psf is not None,
         truth=truth and matching(truth, shape),
-        files=files_of(hs, ms, truth, given.srf, given.psf, given.wavelengths),
+        files=files_of(hs, ms, *extras, truth, given.srf, given.psf, given.wavelengths),
         result_shape=shape,
     )

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pnpframe.api.pictures import comparison
-from pnpframe.api.saving import Output
+from pnpframe.api.saving import Output, flags_output
 from pnpframe.core.arrays import Array
+from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
@@ -57,6 +58,9 @@ class Result:
     diagnosis : dict, optional
         Of a fusion: the ``verdict`` (``good``, ``doubtful`` or ``failed``), its ``reasons``, and the share of the
         scene that is ``mismatched``.
+    corrections : list of dict, optional
+        Of a fusion, for each kind of flaw: its ``name``, whether a correction was ``applied``, its ``size`` in words,
+        and the ``misfit_before`` and ``misfit_after``.
     """
 
     raster: Raster
@@ -75,6 +79,8 @@ class Result:
     _calibration: Calibration | None = None
     _matches: Array | None = None
     diagnosis: dict[str, Any] | None = None
+    corrections: list[dict[str, Any]] | None = None
+    _flags: Raster | None = None
 
     @property
     def method(self) -> str:
@@ -94,6 +100,31 @@ class Result:
             return to_xarray(self.raster, lazy_values(self.raster))
         with limit_threads(self.config["threads"]):
             return to_xarray(self.raster, self.raster.read())
+
+    @cached_property
+    def flags(self) -> xarray.DataArray | None:
+        """Of a fusion: a byte for each ``(y, x)``, with the bits that ``flag_masks`` and ``flag_meanings`` name."""
+        if self._flags is None:
+            return None
+        if math.prod(self.raster.shape) <= _EAGER_VALUES:
+            with limit_threads(self.config["threads"]):
+                return to_xarray(self._flags, self._flags.read())
+        return to_xarray(self._flags, lazy_values(self._flags))
+
+    def save_flags(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the flags of a fusion, completely or not at all.
+
+        Parameters
+        ----------
+        path : path
+            Its extension names the format.
+        overwrite : bool, default False
+            Whether to replace an existing file. An input is never replaced.
+        """
+        if self._flags is None:
+            raise InputError("Only a fusion has flags. A denoised cube rests on one image.")
+        with limit_threads(self.config["threads"]):
+            flags_output(Path(path), overwrite, self._inputs).write(self._flags)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the cube, completely or not at all.
@@ -123,6 +154,7 @@ class Result:
             "quality": self.quality,
             "config": self.config,
         }
+        fields |= {} if self.corrections is None else {"corrections": self.corrections}
         fields |= {"diagnosis": self.diagnosis} if self.diagnosis else {}
         fields |= {"certificate": self.certificate.to_dict()} if self.certificate else {}
         return fields | ({"metrics": self.metrics} if self.metrics else {})
@@ -134,6 +166,7 @@ class Result:
         lines = {"result": f"{rows}×{columns}×{bands} by {self.method} in {self.seconds:.2f} s"}
         if self.diagnosis:
             lines["diagnosis"] = ". ".join([self.diagnosis["verdict"], " ".join(self.diagnosis["reasons"])]).strip(". ")
+        lines |= {found["name"]: f"corrected: {found['size']}" for found in self.corrections or () if found["applied"]}
         if self.history:
             lines["iterations"] = (
                 f"{self.iterations}, {'converged' if self.converged else 'stopped before the tolerance'}"

@@ -55,3 +55,11 @@ class Output:
             return raster
         shutil.rmtree(self.checkpoints)
         return replace(raster, pixels=self.format.read(self.path, None).pixels)
+
+
+def flags_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> Output:
+    output = Output(path, overwrite, inputs)
+    require(
+        not isinstance(output.format, Compact), f"{path.suffix} files hold only cubes. Write the flags as .tif or .nc."
+    )
+    return output

@@ -37,7 +37,7 @@ class Simulation:
     hs, ms : xarray.DataArray
         The two images, as ``(band, y, x)``.
     truth : xarray.DataArray
-        The sharp cube, cropped to whole HS pixels.
+        The sharp cube, cropped to whole HS pixels. It is missing under any clouds and changed ground.
     srf, psf : array
         The response and the blur, as ``fuse`` takes them.
     config : dict
@@ -109,7 +109,7 @@ def simulate(
     wavelengths : array or path, optional
         Of the truth's bands, if its file has none.
     overrides : sequence of str, optional
-        Config keys, such as ``forward.ratio``, ``snr.hs``, ``snr.ms`` and ``ms_bands``.
+        Config keys, such as ``forward.ratio``, ``snr.hs``, ``snr.ms``, ``ms_bands`` and ``flaws.warp``.
 
     Examples
     --------

@@ -2,17 +2,18 @@ from argparse import Namespace
 from pathlib import Path
 
 from pnpframe.api.fusing import fuse
-from pnpframe.api.inputs import files_of
+from pnpframe.api.inputs import files_of, listed
+from pnpframe.api.saving import flags_output
 from pnpframe.cli.output import print_fields, print_json, progress_bar
 from pnpframe.core.errors import require
-from pnpframe.io.saving import check_outputs
+from pnpframe.io.saving import check_outputs, writer_for
+from pnpframe.registry.plugins import formats
 
 
 def run(options: Namespace) -> int:
-    given = {key: getattr(options, key) for key in ("srf", "psf", "wavelengths", "mask", "truth")}
-    if options.report:
-        require(options.report.lower().endswith((".html", ".htm")), "The name of a report must end with .html.")
-        check_outputs([Path(options.report)], options.overwrite, files_of(options.hs, options.ms, *given.values()))
+    given = {key: getattr(options, key) for key in ("srf", "psf", "wavelengths", "mask", "extra_ms", "truth")}
+    inputs = files_of(options.hs, options.ms, *(source for value in given.values() for source in listed(value)))
+    _check_side_outputs(options, inputs)
     with progress_bar() as progress:
         result = fuse(
             options.hs,
@@ -23,6 +24,9 @@ def run(options: Namespace) -> int:
             progress=progress,
             **given,
         )
+        if options.flags:
+            progress("Writing the flags", 0.99)
+            result.save_flags(options.flags, overwrite=options.overwrite)
         if options.report:
             from pnpframe.report import write_report
 
@@ -31,5 +35,19 @@ def run(options: Namespace) -> int:
     if options.json:
         print_json(result.to_dict())
     else:
-        print_fields(result.summary() | {"wrote": " and ".join(filter(None, (options.output, options.report)))})
+        written = filter(None, (options.output, options.flags, options.report))
+        print_fields(result.summary() | {"wrote": " and ".join(written)})
     return 0
+
+
+def _check_side_outputs(options: Namespace, inputs: list[Path]) -> None:
+    """Before the fusion, which may be long."""
+    if options.report:
+        require(options.report.lower().endswith((".html", ".htm")), "The name of a report must end with .html.")
+        check_outputs([Path(options.report)], options.overwrite, inputs)
+    if options.flags:
+        flags = flags_output(Path(options.flags), options.overwrite, inputs)
+        cube = Path(options.output)
+        taken = {path.resolve() for path in writer_for(cube, formats()).outputs(cube)}
+        shared = taken & {path.resolve() for path in flags.format.outputs(flags.path)}
+        require(not shared, f"The flags and the result would both write {flags.path}. Give --flags another name.")

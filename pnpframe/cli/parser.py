@@ -10,8 +10,12 @@ _FUSE_KEYS = """common keys (what is not given is estimated):
   method=hydefuse|mixture|hydefuse-paper|...   denoiser=NAME   algorithm=NAME   algorithm.step=1.8
   forward.ratio=4   forward.offset=1.5   forward.boundary=reflect|wrap   subspace.rank=8
   tiles.size=256   tiles.scheduler=ADDRESS   certificate.contraction=true   nonnegative=false   threads=2
+  correct=none   correct.warp=true|false, and .detectors .stripes .outliers .light .tone .resolution
 'pnpframe list' shows every name and its options."""
 _ASSESS_KEYS = "method=hydefuse,mixture names several methods. Interpolation is always scored beside them."
+_SIMULATE_KEYS = """keys: forward.ratio=4 snr.hs=30 snr.ms=35 ms_bands=4
+  flaws.warp=1 adds a usual amount; also .turn .wobble .detectors .stripes .ms_cloud .hs_cloud .change .light .tone
+  and .resampled"""
 _IMAGE = "a file, FILE:NAME, a folder or a quoted glob"
 
 
@@ -46,6 +50,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
         add("ms", metavar="MS", help="the sharp image with few bands")
         sensors(add)
         add("--mask", action="append", metavar="FILE", help="non-zero on clouds; of the HS or the MS size; repeatable")
+        add("--extra-ms", action="append", metavar="FILE", help="a further sharp image, of any resolution; repeatable")
 
     cube = "the result: .tif, .hdr, .nc, .zarr, .mat, .npy, or the compact .pnp"
     add = command("demo", "fuse a bundled real sample, and save a picture and a report")
@@ -55,6 +60,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     pair(add)
     writes(add, "OUT", cube)
     add("--truth", metavar="FILE", help="score the result against this cube")
+    add("--flags", metavar="FILE", help="also write which pixels do not rest on both images")
     add("--report", metavar="FILE.html", help="also write an offline report")
 
     add = command("denoise", "denoise a cube")
@@ -63,9 +69,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     add("--sigma", type=float, metavar="S", help="the noise's standard deviation in the cube's units")
     add("--truth", metavar="FILE", help="score the result against this cube")
 
-    add = command(
-        "simulate", "make an HS-MS pair from a sharp cube", "keys: forward.ratio=4 snr.hs=30 snr.ms=35 ms_bands=4"
-    )
+    add = command("simulate", "make an HS-MS pair from a sharp cube", _SIMULATE_KEYS)
     add("truth", metavar="TRUTH", help=_IMAGE)
     writes(add, "FOLDER", "gets hs, ms, truth, srf.csv and psf.csv")
     sensors(add)

@@ -94,8 +94,11 @@ class Dataset:
             Table(np.array(self.spec["passbands"], float), ("min", "max")), None, truth, None, "passbands"
         )
 
-    def case(self) -> Case:
+    def case(self, flaw: str = "none") -> Case:
+        """``flaw`` names those to simulate, with any sizes, as in ``warp:3+stripes``."""
+        flaws = [] if flaw == "none" else [part.partition(":") for part in flaw.split("+")]
         if self.spec["hs"]:
+            require(not flaws, "Flaws are added only to a simulated pair. Name a dataset without 'hs'.")
             path = self._find("truth") if self.spec["truth"] else None
             return Case(self._find("hs"), self._find("ms"), path, self._optional("srf"), self._optional("psf"), [])
         truth, options, ratio = self.truth(), self.config["simulation"], self.spec["ratio"]
@@ -103,11 +106,12 @@ class Dataset:
         geometry = [as_override(f"forward.{key}", value) for key, value in forward.items()]
         noise = [as_override(f"snr.{key}", options[f"snr_{key}"]) for key in ("hs", "ms")]
         response, overrides = self._response(truth), [*geometry, *noise, f"seed={self.config['seed']}"]
+        overrides += [f"flaws.{name}={size or 1}" for name, _, size in flaws]
         if response is not None:  # as in the paper's code, each MS band has a peak of 1
             response = response / np.tensordot(response, np.nan_to_num(truth.read()), 1).max((1, 2))[:, None]
         pair = simulate(truth, srf=response, psf=options["psf"], overrides=overrides)
-        if not self.spec["ms"]:
-            return Case(pair.hs, pair.ms, pair.truth, pair.srf, options["psf"], pair.overrides)
-        real = self._prepared(open_image(self._find("ms"), "the MS image"), spectral=False)
-        ms = to_xarray(real, real.read())[:, : pair.ms.shape[1], : pair.ms.shape[2]]
-        return Case(pair.hs, ms, pair.truth, None, options["psf"], pair.overrides)
+        case = Case(pair.hs, pair.ms, pair.truth, pair.srf, options["psf"], pair.overrides)
+        if self.spec["ms"]:
+            real = self._prepared(open_image(self._find("ms"), "the MS image"), spectral=False)
+            case = replace(case, ms=to_xarray(real, real.read())[:, : pair.ms.shape[1], : pair.ms.shape[2]], srf=None)
+        return replace(case, srf=None, psf=None, overrides=[]) if options["blind"] else case

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -114,16 +115,24 @@ def _scores(result: Result) -> Row:
 def _projected(case: Case, truth: Array) -> Array:
     """The truth in the rank-10 subspace of the HS image, which is what the paper scores against."""
     basis = principal_axes(spectra_of(np.nan_to_num(open_image(case.hs, "the HS image").read()), None))[1][:10]
-    return np.asarray(np.tensordot(basis.T @ basis, np.nan_to_num(truth), 1))
+    return np.asarray(np.where(np.isnan(truth).all(0), np.nan, np.tensordot(basis.T @ basis, np.nan_to_num(truth), 1)))
 
 
 def fusion(config: dict[str, Any], tell: Progress) -> Findings:
-    case = Dataset(config).case()
-    truth = None if case.truth is None else open_image(case.truth, "the truth").read()
-    projected = None if truth is None else _projected(case, truth)
     first: list[Array] = []
 
+    @lru_cache(1)
+    def prepared(flaw: str) -> tuple[Case, Array | None, Array | None]:
+        case = Dataset(config).case(flaw)
+        truth = None if case.truth is None else open_image(case.truth, "the truth").read()
+        return case, truth, None if truth is None else _projected(case, truth)
+
+    prepared("none")  # a missing file is the experiment's fault, and not that of one run
+
     def measure(overrides: list[str], rows: list[Row]) -> Result:
+        case, truth, projected = prepared(chosen(overrides, "flaw") or "none")
+        overrides = [override for override in overrides if not override.startswith("flaw=")]
+
         def trace(iteration: int, estimate: Array, change: float) -> None:
             quality = (
                 {}

@@ -45,6 +45,7 @@ def sensor_parameters(scene: Scene, calibration: Calibration) -> dict[str, Any]:
         "ratio": list(scene.ratio),
         "offset": list(scene.offset),
         "boundary": scene.boundary,
+        "border_used": scene.trust_border,
         "psf": scene.psf.label,
         "psf_kernel": scene.psf.kernel().tolist(),
         "scale": calibration.scale,

@@ -6,8 +6,9 @@ from typing import Any
 from pnpframe.core.algorithm import Callback
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
-from pnpframe.fusion.corrections.interface import CorrectedScene
+from pnpframe.fusion.corrections.scene import CorrectedScene
 from pnpframe.fusion.corrections.stage import correct
+from pnpframe.fusion.corrections.upsampled import on_own_grid
 from pnpframe.fusion.diagnosis.verdict import Diagnosis, diagnose
 from pnpframe.fusion.estimation.calibration import Calibration, calibrate
 from pnpframe.fusion.geometry.alignment import align
@@ -53,7 +54,6 @@ class Fusion:
         sample, tiles = self.solved.sample, self.solved.tiles
         return {
             **sensor_parameters(self.scene, self.calibration),
-            "corrected": [correction.describe() for correction in self.scene.corrections],
             **(sample.fused.learnt.parameters() if sample.fused.learnt else {}),
             **sample.shared.estimates.parameters,
             **(tiles.parameters() if tiles else {}),
@@ -68,16 +68,20 @@ def place(hs: Raster, ms: Raster, settings: FusionSettings, *, psf: Any) -> list
     return candidates
 
 
-def prepare(candidates: list[Scene], settings: FusionSettings, *, psf_given: bool) -> CorrectedScene:
+def prepare(candidates: list[Scene], recipe: Recipe, *, psf_given: bool) -> CorrectedScene:
     """The stages that depend on the pair alone, and not on the method."""
-    registration = register(candidates, settings.forward, psf_given=psf_given)
-    return correct(registration)
+    upsampling = None
+    if "resolution" in recipe.corrections and recipe.settings.correct.get("resolution") is not False:
+        native, upsampling = on_own_grid(candidates[0], psf_given=psf_given)
+        candidates = [native] if upsampling else candidates
+    scene = register(candidates, recipe.settings.forward, psf_given=psf_given)
+    return correct(scene, recipe.settings, recipe.corrections, psf_given=psf_given).noting(upsampling)
 
 
 def run(request: Request) -> Fusion:
     """All stages after the first."""
     recipe = request.recipe
-    scene = prepare(request.candidates, recipe.settings, psf_given=request.psf_given)
+    scene = prepare(request.candidates, recipe, psf_given=request.psf_given)
     plan, window = _first_window(request, scene)
     calibration = calibrate(
         window, scene, recipe.settings, matrix=request.response, always_fit_gains=recipe.method.calibrates

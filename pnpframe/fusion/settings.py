@@ -123,6 +123,7 @@ class FusionSettings(Common):
     dtype: str
     certificate: CertificateOptions
     tiles: Tiles
+    correct: dict[str, bool | None]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -144,13 +145,23 @@ class SignalToNoise:
     ms: float | None
 
 
+# Beyond this, clouds would cover the scene.
+_LARGEST_FLAW = 10
+
+
 @dataclass
 class SimulationSettings(Common):
     forward: Geometry
     truth: Input
     snr: SignalToNoise
     ms_bands: int
+    flaws: dict[str, float]
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name, size in self.flaws.items():
+            require(
+                0 <= size <= _LARGEST_FLAW,
+                f"flaws.{name} must be from 0 to {_LARGEST_FLAW}, not {size}. A usual amount is 1.",
+            )
         _positive("ms_bands", self.ms_bands)

@@ -8,7 +8,9 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
+from pnpframe.fusion.flaws import Flaws
 from pnpframe.fusion.geometry.alignment import centred_offset
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.maps import moved_transform
 from pnpframe.fusion.settings import SimulationSettings
 from pnpframe.io.raster import Raster
@@ -33,7 +35,7 @@ class Simulated:
     hs: Raster
     ms: Raster
     truth: Raster
-    """Cropped to whole HS pixels."""
+    """Cropped to whole HS pixels, and missing under clouds and changed ground."""
     response: Array
     parameters: dict[str, Any]
 
@@ -51,8 +53,22 @@ def simulate_pair(source: Raster, response: Array | None, psf: Any, settings: Si
 
     rng = np.random.default_rng(settings.seed)
     degradation = Degradation(truth.shape, psf=blur, ratio=ratio, offset=offset, boundary=boundary)
-    hs, hs_noise = with_noise(degradation(truth), settings.snr.hs, rng)
-    ms, ms_noise = with_noise(mix_bands(response[:, filled], truth[filled]), settings.snr.ms, rng)
+    rows, columns = (
+        start + step * np.arange(n) for start, step, n in zip(offset, ratio, degradation.out_shape[1:], strict=True)
+    )
+    grid = Grid(
+        shape=(truth.shape[1], truth.shape[2]), rows=rows, columns=columns, ratio=ratio, psf=blur, boundary=boundary
+    )
+    flaws = Flaws(settings.flaws, grid, settings.seed)
+
+    ground = flaws.ground_for_hs(truth)
+    hs = flaws.striped(flaws.sampled(ground) if flaws.displaces() else degradation(ground))
+    hs, hs_noise = with_noise(hs, settings.snr.hs, rng)
+    ms = flaws.before_ms_noise(mix_bands(response[:, filled], truth[filled]))
+    ms, ms_noise = with_noise(ms, settings.snr.ms, rng)
+    ms = flaws.after_ms_noise(ms)
+    if not flaws.clear.all():  # no method can know the ground there, so it is not scored
+        truth = np.where(flaws.clear, truth, np.nan)
 
     cube = replace(source, pixels=truth, gains=None, offsets=None, masks=(), bare=False, tags={})
     top, left = np.subtract(offset, centred_offset(ratio)).tolist()

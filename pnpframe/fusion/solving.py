@@ -1,6 +1,6 @@
 """Running a method on one window: the same steps for a whole scene, its sample and its tiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,9 @@ from pnpframe.core.algorithm import Algorithm
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
+from pnpframe.fusion.corrections.interface import Correction
 from pnpframe.fusion.diagnosis.matching import Matcher, fit_matcher, match
+from pnpframe.fusion.estimation.bands import fill_holes
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
@@ -29,6 +31,8 @@ class Recipe:
     method: Method
     denoiser: Denoiser
     algorithm: Algorithm
+    corrections: Mapping[str, type[Correction]]
+    """All that are registered."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,15 +160,13 @@ def make_pair(window: Window, calibration: Calibration, dtype: str) -> tuple[Pai
         hs_noise=calibration.hs_noise * hs_factor**2,
         ms_noise=calibration.ms_noise * ms_factors**2,
         misfit=calibration.agreement.misfit,
+        disagrees=window.disagrees if window.disagrees is not None and window.disagrees.any() else None,
     )
     return pair, ms.present & _under_hs_data(window, hs.present)
 
 
 def _under_hs_data(window: Window, hs_present: Array) -> Array:
     """A shift leaves a margin without HS pixels. It is fused from the MS image unless it borders on nodata."""
-    if not window.covered.any():
-        return np.zeros(window.grid.shape, bool)
-    inward = []
-    for size, covered in zip(hs_present.shape, np.nonzero(window.covered), strict=True):
-        inward.append(np.clip(np.arange(size), covered.min(), covered.max()))
-    return window.grid.nearest(hs_present[np.ix_(*inward)])
+    present = hs_present[None].copy()
+    fill_holes(present, window.covered)
+    return window.grid.nearest(present[0])

@@ -66,7 +66,7 @@ class Envi(Format):
                     file.seek((band * rows + strip.start) * columns * dtype.itemsize)
                     file.write(values.data)
         entries: dict[str, Any] = {"samples": columns, "lines": rows, "bands": bands, "header offset": 0}
-        entries |= {"file type": "ENVI Standard", "data type": 4 if dtype.itemsize == 4 else 5}
+        entries |= {"file type": "ENVI Standard", "data type": {1: 1, 4: 4, 8: 5}[dtype.itemsize]}
         entries |= {"interleave": interleave, "byte order": 0, **_map_entries(raster), **_band_entries(raster)}
         entries |= {key.replace("_", " "): quote(value, ' ":/[]') for key, value in raster.tags.items()}
         header_path.write_text("ENVI\n" + "".join(f"{key} = {value}\n" for key, value in entries.items()), "utf-8")

@@ -14,7 +14,7 @@ from pnpframe.core.threads import limit_threads
 from pnpframe.io.arrays import from_array
 from pnpframe.io.format import TAGS
 from pnpframe.io.pixels import Transposed
-from pnpframe.io.raster import Raster, Transform, in_nanometres
+from pnpframe.io.raster import Bits, Raster, Transform, in_nanometres
 
 if TYPE_CHECKING:
     import xarray
@@ -172,8 +172,11 @@ def to_xarray(raster: Raster, values: Any) -> xarray.DataArray:
         coords["band_name"] = ("band", np.array(raster.band_names, object))
     if raster.good_bands is not None:
         coords["bbl"] = ("band", raster.good_bands.astype(np.int8))
-    attributes = {**raster.tags, **({"units": raster.units} if raster.units else {})}
+    attributes: dict[str, Any] = {**raster.tags, **({"units": raster.units} if raster.units else {})}
     array = xarray.DataArray(values, coords, ("band", "y", "x"), "cube", attributes)
+    if isinstance(raster, Bits):
+        masks = np.array(raster.tags["flag_masks"].split(), np.uint8)
+        array = array.squeeze("band", drop=True).rename("flags").assign_attrs(flag_masks=masks)
     if raster.transform or raster.crs:
         array = _on_map(array, raster)
     if raster.nodata is not None:

@@ -95,7 +95,8 @@ class NetCdf(Format):
 
     def write(self, raster: Raster, path: Path) -> None:
         dataset = as_dataset(raster)
-        dataset["cube"].encoding["chunksizes"] = (1, *dataset["cube"].data.chunksize[1:])
+        if "cube" in dataset:
+            dataset["cube"].encoding["chunksizes"] = (1, *dataset["cube"].data.chunksize[1:])
         write_netcdf(dataset, path)
 
 
@@ -122,8 +123,10 @@ class Zarr(Format):
 
     def write(self, raster: Raster, path: Path) -> None:
         dataset = as_dataset(raster)
+        (variable,) = dataset.data_vars.values()
         if raster.crs:
-            dataset["cube"].attrs["_CRS"] = {"wkt": raster.crs}  # where GDAL looks
-        dataset["cube"].encoding["chunks"] = (min(16, raster.shape[0]), *dataset["cube"].data.chunksize[1:])
+            variable.attrs["_CRS"] = {"wkt": raster.crs}  # where GDAL looks
+        if "band" in variable.dims:
+            variable.encoding["chunks"] = (min(16, raster.shape[0]), *variable.data.chunksize[1:])
         # Version 2 is the one that GDAL reads in full.
         dataset.to_zarr(path, zarr_format=2, consolidated=True, chunkmanager_store_kwargs={"scheduler": "synchronous"})

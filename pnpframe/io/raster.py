@@ -171,6 +171,14 @@ class Raster:
                 yield slice(top, min(top + side, rows)), slice(left, min(left + side, columns))
 
 
+class Bits(Raster):
+    """A layer of flags, which is read and written as bytes. Its tags have CF's ``flag_masks`` and ``flag_meanings``."""
+
+    @property
+    def float_dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.uint8)
+
+
 def output_nodata(source: Raster, *, holes: bool) -> float | None:
     """The input's value, as float32 can hold it, or NaN if the result has holes and the input named no value."""
     if source.nodata is None:

@@ -86,3 +86,19 @@ def add_spectra(
                     weight = row_weights[i, down] * column_weights[j, across]
                     for band in range(used[row, column, 0], used[row, column, 1]):
                         out[i, j, np.uint32(band)] += weight * spectra[row, column, np.uint32(band)]
+
+
+@kernel
+def sample_points(
+    rows: Array, row_weights: Array, columns: Array, column_weights: Array, spectra: Array, out: Array
+) -> None:
+    """``out[p] = rows[p]' spectra columns[p]`` for an image with its bands last: each point has taps of its own."""
+    for point in range(out.shape[0]):
+        result = out[point]
+        result[:] = 0
+        for down in range(rows.shape[1]):
+            for across in range(columns.shape[1]):
+                weight = row_weights[point, down] * column_weights[point, across]
+                source = spectra[rows[point, down], columns[point, across]]
+                for band in range(result.size):
+                    result[band] += weight * source[band]

@@ -86,6 +86,18 @@ class PSF:
         tails = np.cumsum(np.maximum(weights, weights[::-1])) / weights.sum()
         return float(len(weights) // 2 - np.argmax(tails > 0.005))
 
+    def widened(self, deviations: Array) -> "PSF":
+        """After a further small blur with these standard deviations along the two axes."""
+        from scipy.ndimage import convolve
+
+        kernel = self.kernel()
+        # Three taps can add a variance of up to a third, so wider blurs take several.
+        steps = math.ceil(3 * float(np.max(deviations)) ** 2)
+        rows, columns = ([v / 2, 1 - v, v / 2] for v in deviations**2 / steps)
+        for _ in range(steps):
+            kernel = convolve(np.pad(kernel, 1), np.outer(rows, columns), mode="constant")
+        return from_kernel(kernel)
+
     def moments(self) -> tuple[Array, Array]:
         """Along each axis: the centre, and the standard deviation, which is at least that of a pixel."""
         kernel = np.abs(self.kernel())

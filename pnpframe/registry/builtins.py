@@ -2,6 +2,7 @@
 
 from pnpframe import algorithms, denoisers, operators
 from pnpframe.denoisers import scikit_image
+from pnpframe.fusion.corrections import detectors, light, outliers, resolution, stripes, tone, warp
 from pnpframe.fusion.methods.automatic import HyDeFuse, Mixture
 from pnpframe.fusion.methods.paper import PaperHyDeFuse
 from pnpframe.io import arrays, compact, envi, gdal, hdf5, matlab, netcdf
@@ -69,4 +70,17 @@ def pnpframe_formats() -> dict[str, type]:
         "zarr": netcdf.Zarr,
         "compact": compact.Compact,
         "envi": envi.Envi,
+    }
+
+
+@hookimpl
+def pnpframe_corrections() -> dict[str, type]:
+    return {
+        "warp": warp.Warp,
+        "detectors": detectors.Detectors,
+        "stripes": stripes.Stripes,
+        "outliers": outliers.Outliers,
+        "light": light.Light,
+        "tone": tone.Tone,
+        "resolution": resolution.Resolution,
     }

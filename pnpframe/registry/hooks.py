@@ -28,3 +28,7 @@ class Hooks:
     @_hookspec
     def pnpframe_formats(self) -> Mapping[str, type] | None:
         """Subclasses of ``pnpframe.io.Format``."""
+
+    @_hookspec
+    def pnpframe_corrections(self) -> Mapping[str, type] | None:
+        """Subclasses of ``Correction``."""

@@ -1,7 +1,7 @@
 """The pictures of a report, as data URIs."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from io import BytesIO
 from typing import Any
 
@@ -36,6 +36,11 @@ def _axes(title: str) -> Any:
 def _rendered(axes: Any) -> str:
     axes.figure.savefig(buffer := BytesIO(), format="png")
     return _uri(buffer, "png")
+
+
+def drawn(title: str, draw: Callable[[Any], bool]) -> str | None:
+    axes = _axes(title)
+    return _rendered(axes) if draw(axes) else None
 
 
 def heat_map(title: str, values: Array) -> str:

@@ -13,6 +13,7 @@ from pnpframe.api.pictures import FALSE_COLOUR, TRUE_COLOUR, before, colour_band
 from pnpframe.api.result import Result
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
+from pnpframe.fusion.corrections.scene import CorrectedScene
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.parameters import Radiometry
@@ -59,12 +60,15 @@ def _content(result: Result, scene: Scene) -> dict[str, Any]:
     labels = _band_labels(fused)
     ms = picked(scene.ms, ms_bands(scene.ms), step)
     differences = None if result._matches is None else mismatch_overlay(result._matches, scene, step)
+    shown_elsewhere = {"convergence", "diagnosis", *(found["name"] for found in result.corrections or ())}
     return {
         "version": version("pnpframe"),
         "hs": scene.hs.label,
         "ms": scene.ms.label,
         "diagnosis": result.diagnosis,
-        "summary": {name: text for name, text in result.summary().items() if name not in ("convergence", "diagnosis")},
+        "summary": {name: text for name, text in result.summary().items() if name not in shown_elsewhere},
+        "corrections": result.corrections or [],
+        "flaws": _flaw_plots(scene),
         "certificate": result.certificate,
         "plots": _plots(result, scene, step),
         "guessed_colours": fused.wavelengths is None,
@@ -98,6 +102,12 @@ def _colour_views(fused: Raster, scene: Scene, *, labels: list[str], step: int) 
         }
         for (kind, shown), first, second in zip(chosen.items(), coarse, sharp, strict=True)
     }
+
+
+def _flaw_plots(scene: Scene) -> dict[str, str]:
+    findings = scene.findings if isinstance(scene, CorrectedScene) else ()
+    plots = {found.name: figures.drawn(found.name, found.correction.draw) for found in findings if found.correction}
+    return {name: plot for name, plot in plots.items() if plot}
 
 
 def _plots(result: Result, scene: Scene, step: int) -> dict[str, str]:

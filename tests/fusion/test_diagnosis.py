@@ -58,14 +58,15 @@ def test_a_cloud_is_named_and_its_mask_cures_it(large):
     cloud = np.hypot(*(np.indices((192, 192)) - 45)) < 40
     ms = np.where(cloud[..., None], 0.9, large[1])
     verdict, reasons = diagnosed(large[0], ms)
-    assert (verdict, "top left" in reasons, "clouds" in reasons) == ("doubtful", True, True)
+    assert (verdict, "top left" in reasons, "clouds" in reasons.lower()) == ("doubtful", True, True)
     assert diagnosed(large[0], ms, mask=cloud)[0] == "good"
 
 
 def test_a_displaced_part_is_named(large):
     ms = large[1].copy()
     ms[:, 120:] = np.roll(ms, 12, 0)[:, 120:]
-    verdict, reasons = diagnosed(large[0], ms)
+    assert diagnosed(large[0], ms)[0] == "doubtful"  # no smooth field can follow the tear
+    verdict, reasons = diagnosed(large[0], ms, "correct=none")
     assert verdict == "doubtful"
     assert "displaced by about 12 MS pixels" in reasons
 

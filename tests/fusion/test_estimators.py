@@ -19,8 +19,8 @@ from pnpframe.fusion.estimation.response import (
 )
 from pnpframe.fusion.estimation.subspace import WhiteSubspace, neighbour_covariance
 from pnpframe.fusion.geometry.blur import fit_bell
-from pnpframe.fusion.geometry.evidence import gather_evidence
-from pnpframe.fusion.geometry.registration import border_error, whole_shift
+from pnpframe.fusion.geometry.overlay import overlay_of
+from pnpframe.fusion.geometry.registration import border_errors, whole_shift
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.io import Raster
 from pnpframe.operators.psf import as_psf
@@ -147,13 +147,13 @@ def placed(hs, ms, offset=(1.5, 1.5), boundary="reflect"):
 @pytest.mark.parametrize("shift", [(0, 0), (3, -2)])
 def test_a_shift_by_whole_pixels(pair, shift):
     scene = placed(np.roll(pair.hs, np.negative(shift), (0, 1)), pair.ms)
-    assert whole_shift(gather_evidence(scene)).tolist() == list(shift)
+    assert whole_shift(overlay_of(scene)).tolist() == list(shift)
 
 
 def test_the_width_and_the_shift_of_a_bell(scene, pair, rng):
     blurred = ndimage.shift(ndimage.gaussian_filter(scene, (2.4, 1.3, 0)), (-0.3, 0.4, 0), mode="reflect")
     hs = blurred[2::4, 1::4] + 0.002 * rng.standard_normal((16, 16, 40))
-    grid = fit_bell(gather_evidence(placed(hs, pair.ms)), free_shift=True, free_blur=True)
+    grid = fit_bell(overlay_of(placed(hs, pair.ms)), free_shift=True, free_blur=True)
     np.testing.assert_allclose([grid.rows[0], grid.columns[0]], [2.3, 0.6], atol=0.05)
     kernel = grid.psf.kernel()
     variances = np.diag(np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.ravel(), ddof=0))
@@ -162,5 +162,7 @@ def test_the_width_and_the_shift_of_a_bell(scene, pair, rng):
 
 def test_the_border_error_is_near_1_only_under_the_right_boundary(scene, pair, rng):
     hs = coarsened(scene, 4) + 0.002 * rng.standard_normal((16, 16, 40))
-    assert border_error(placed(hs, pair.ms)) == pytest.approx(1.5, abs=1)  # a little over 1, being out of sample
-    assert border_error(placed(hs, pair.ms, boundary="wrap")) > 10
+    assert border_errors(placed(hs, pair.ms)).mean() == pytest.approx(
+        1.5, abs=1
+    )  # a little over 1, being out of sample
+    assert border_errors(placed(hs, pair.ms, boundary="wrap")).mean() > 10

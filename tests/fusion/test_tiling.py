@@ -4,11 +4,12 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import xarray
-from helpers import SMOOTH, install, psnr, python, values
+from helpers import SMOOTH, block_means, found, install, psnr, python, values
 
 import pnpframe
 from pnpframe.fusion.tiling import tiles
@@ -114,6 +115,31 @@ def test_a_cluster_equals_threads_even_when_a_worker_dies(pair, cluster):
         )
         np.testing.assert_array_equal(result.cube, expected)
     assert killed
+
+
+def test_workers_apply_the_same_corrections(sound, cluster):
+    hs = sound.hs_of(shift=1.5 * np.sin(np.indices((24, 24))[::-1] / 5))
+    fine, coarse = sound.ms[..., :3], block_means(sound.ms[..., 3:], 2)
+    local, remote = (
+        pnpframe.fuse(hs, fine, extra_ms=coarse, overrides=["tiles.size=48", "threads=1", *keys])
+        for keys in ([], [f"tiles.scheduler={cluster[0].scheduler_address}"])
+    )
+    assert "warp" in found(remote)
+    np.testing.assert_array_equal(remote.cube, local.cube)
+
+
+def test_a_corrected_run_resumes(sound, tmp_path):
+    def stop(description, done):
+        if description.startswith("Tile 2 "):
+            raise KeyboardInterrupt
+
+    hs = sound.hs_of(shift=1.5 * np.sin(np.indices((24, 24))[::-1] / 5))
+    fuse = partial(pnpframe.fuse, hs, sound.ms, overrides=["tiles.size=48", "threads=1"])
+    with pytest.raises(KeyboardInterrupt):
+        fuse(output=tmp_path / "out.npy", progress=stop)
+    resumed = fuse(output=tmp_path / "out.npy")
+    assert ("warp" in found(resumed), resumed.parameters["tiles_resumed"] >= 2) == (True, True)
+    np.testing.assert_array_equal(resumed.cube, fuse().cube)
 
 
 def test_plugins_run_on_workers(cluster):

@@ -1,36 +1,123 @@
-"""What a correction is, and a scene that is read through its corrections."""
+"""What a correction is."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
-from pnpframe.fusion.geometry.registration import Registration
-from pnpframe.fusion.geometry.scene import Scene, Spans, Window
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.corrections.evidence import Evidence
+from pnpframe.fusion.geometry.scene import Window
 
 
 class Correction(ABC):
-    """Undoes one flaw. All that it estimates is fixed by ``fit``, so that every window and tile gets the same."""
+    """Finds and undoes one flaw of real pairs. A subclass writes ``fit``, ``apply`` and ``describe``.
+
+    It is fitted with a quarter of the pixels held out, and kept only if it lowers ``misfit`` on those. All that it
+    estimates is then fixed, so that every window and tile gets the same. Its registered name gives the key
+    ``correct.NAME``.
+
+    Attributes
+    ----------
+    order : int
+        Corrections are applied from low to high. The built-in ones are at 10 to 70.
+    worth : float
+        It is kept if the misfit falls below this share of what it was.
+    local : bool
+        Whether it varies over the scene. A large scene is then fitted block by block, and ``merged``.
+
+    Examples
+    --------
+    >>> import dataclasses, numpy as np, pnpframe
+    >>> class Decibels(pnpframe.Correction):
+    ...     @classmethod
+    ...     def fit(cls, evidence):
+    ...         return cls() if np.nanmax(evidence.window.ms) < 0 else None
+    ...     def apply(self, window):
+    ...         return dataclasses.replace(window, ms=10 ** (window.ms / 10))
+    ...     def describe(self):
+    ...         return "the MS image was in decibels"
+    >>> Decibels().describe()
+    'the MS image was in decibels'
+    """
+
+    order: ClassVar[int] = 45
+    worth: ClassVar[float] = 0.9
+    local: ClassVar[bool] = False
+    # When it is fitted in a round: flaws that would mislead the other fits come first.
+    _turn: ClassVar[int] = 5
+    _moves_geometry: ClassVar[bool] = False
+    # Whether it is worth a last fit to all pixels. A few slow parameters are known well enough without.
+    _gains_from_all: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
-    def fit(cls, registration: Registration) -> Self | None:
-        """The correction that the evidence calls for, or None if the pair does not have this flaw."""
+    def fit(cls, evidence: Evidence) -> Self | None:
+        """The correction that the evidence calls for, or None. Finding that a pair is sound should be cheap.
+
+        Parameters
+        ----------
+        evidence : Evidence
+            A block of the scene, with the other corrections applied. Fit to its ``train`` pixels alone.
+        """
 
     @abstractmethod
     def apply(self, window: Window) -> Window:
-        """The window without the flaw."""
+        """The window without the flaw, as from ``dataclasses.replace``.
+
+        Parameters
+        ----------
+        window : Window
+            Any part of the scene. Its arrays must not be changed.
+        """
 
     @abstractmethod
     def describe(self) -> str:
-        """What was wrong and what was done, in words."""
+        """What was wrong, with its size in words and units."""
 
+    @classmethod
+    def misfit(cls, evidence: Evidence, pixels: Array) -> float:
+        """What the correction is to lower: by default, the share of the MS image that the HS bands do not explain.
 
-@dataclass(frozen=True, kw_only=True)
-class CorrectedScene(Scene):
-    corrections: tuple[Correction, ...]
+        Parameters
+        ----------
+        evidence : Evidence
+            With or without the correction.
+        pixels : array of bool
+            The HS pixels on which to measure it.
+        """
+        return evidence.unexplained(pixels)
 
-    def observe(self, rows: Spans | None = None, columns: Spans | None = None) -> Window:
-        window = super().observe(rows, columns)
-        for correction in self.corrections:
-            window = correction.apply(window)
+    def draw(self, axes: Any) -> bool:
+        """Draw what was found for the report, and say whether anything was drawn.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes
+            Empty, with the correction's name as its title.
+        """
+        return False
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self], blocks: Sequence[tuple[slice, slice]]) -> Self:
+        """One correction for a large scene. Only a ``local`` one needs this.
+
+        Parameters
+        ----------
+        parts : sequence of Correction
+            From the blocks in which it was kept.
+        blocks : sequence of pair of slice
+            The HS rows and columns of all the blocks that were examined.
+        """
+        return parts[0]
+
+    def _finish(self, window: Window) -> Window:
+        """A last step after all corrections are applied, for what would spoil the evidence if it came earlier."""
         return window
+
+    def _margin(self) -> int:
+        """How many HS pixels it needs around a window."""
+        return 0
+
+    def _reference_bands(self) -> slice | None:
+        """The HS bands to which the scene's geometry is to be fitted, if not all."""
+        return None

@@ -1,17 +1,148 @@
-"""Finding the corrections that a pair needs."""
+"""Finding the corrections that a scene needs, one block at a time."""
 
-from dataclasses import fields
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise, product
 
-from pnpframe.fusion.corrections.border import Border
-from pnpframe.fusion.corrections.interface import CorrectedScene, Correction
-from pnpframe.fusion.geometry.registration import Registration
+import numpy as np
+
+from pnpframe.core.threads import parallel_map
+from pnpframe.fusion.corrections.block import BlockFit, Freedom, Kind
+from pnpframe.fusion.corrections.fields import BLOCK_MARGIN, Block, Field
+from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.scene import CorrectedScene, Finding
+from pnpframe.fusion.geometry.registration import with_boundary
 from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.settings import FusionSettings
 
-_KINDS: tuple[type[Correction], ...] = (Border,)
+# A block has at most this many HS pixels a side, and this many MS pixels. Larger ones say more, and need more memory.
+_BLOCK_SIDES = (128, 768)
+# What holds for the whole scene is fitted to the block in which the images agree best, of up to this many.
+_CANDIDATES = 4
+
+Place = tuple[int, int]
 
 
-def correct(registration: Registration) -> CorrectedScene:
-    """The registered scene, with each correction that does not decline."""
-    corrections = tuple(correction for kind in _KINDS if (correction := kind.fit(registration)))
-    geometry = {field.name: getattr(registration.scene, field.name) for field in fields(Scene)}
-    return CorrectedScene(**geometry, corrections=corrections)
+@dataclass(frozen=True)
+class _Examined:
+    block: Block
+    findings: dict[str, Finding]
+
+    @property
+    def corrections(self) -> dict[str, Correction]:
+        return {name: finding.correction for name, finding in self.findings.items() if finding.correction}
+
+
+def correct(
+    scene: Scene, settings: FusionSettings, kinds: Mapping[str, type[Correction]], *, psf_given: bool
+) -> CorrectedScene:
+    """The scene with the corrections that it needs, and its geometry estimated anew if there are any."""
+    wanted = [
+        Kind(name, cls, forced=settings.correct.get(name) is True)
+        for name, cls in sorted(kinds.items(), key=lambda item: item[1]._turn)
+        if settings.correct.get(name) is not False
+    ]
+    survey = _Survey(scene, offset_given=settings.forward.offset is not None)
+    found: dict[str, Finding] = {}
+    if wanted:
+        scene, found = survey.run(wanted, Freedom(shift=settings.forward.offset is None, blur=not psf_given))
+    findings = [found.get(name) or Finding(name=name) for name in kinds]
+    findings = [replace(f, size="turned off") if settings.correct.get(f.name) is False else f for f in findings]
+    findings = [replace(f, size=f.correction.describe()) if f.correction else f for f in findings]
+    corrected = CorrectedScene.of(scene, findings)
+    return with_boundary(corrected) if corrected.corrections and not settings.forward.boundary else corrected
+
+
+class _Survey:
+    def __init__(self, scene: Scene, *, offset_given: bool) -> None:
+        self.scene = scene
+        self.offset_given = offset_given
+        self.spans = [_spans(size, ratio) for size, ratio in zip(scene.shape, scene.ratio, strict=True)]
+        self.places = list(product(range(len(self.spans[0])), range(len(self.spans[1]))))
+
+    def _block(self, place: Place, fixed: Mapping[str, Correction], starts: Mapping[str, Correction]) -> BlockFit:
+        whole = len(self.places) == 1
+        scene = self.scene if whole else replace(self.scene, boundary="reflect")
+        window = scene.observe([self.spans[0][place[0]]], [self.spans[1][place[1]]])
+        # Only the whole scene's mean position is what the user gave.
+        given = self.offset_given and whole
+        return BlockFit(window, fixed=fixed, starts=starts, offset_given=given, pixel_metres=scene.pixel_metres)
+
+    def run(self, kinds: list[Kind], freedom: Freedom) -> tuple[Scene, dict[str, Finding]]:
+        if (chosen := self._pilot()) is None:
+            return self.scene, {}
+        pilot, fit = chosen
+        first = fit.window.grid
+        fit.settle(kinds, freedom)
+        if fit.window.grid is not first:
+            self.scene = replace(self.scene.moved(fit.window.grid.offset - first.offset), psf=fit.window.grid.psf)
+        done = {pilot: _Examined(Field.on(fit.window, fit.window.hs).block, fit.findings)}
+        local = [kind for kind in kinds if kind.cls.local]
+        if local and len(self.places) > 1:
+            fixed = {name: correction for name, correction in fit.active.items() if not correction.local}
+            self._spread(done, pilot, local=local, fixed=fixed)
+            return self.scene, fit.findings | {kind.name: _merged(kind, list(done.values())) for kind in local}
+        return self.scene, fit.findings
+
+    def _pilot(self) -> tuple[Place, BlockFit] | None:
+        middle = np.mean(self.places, 0)
+        best: tuple[float, Place, BlockFit] | None = None
+        tried = 0
+        for place in sorted(self.places, key=lambda place: float(np.abs(place - middle).sum())):
+            fit = self._block(place, {}, {})
+            if not fit.usable():
+                continue
+            evidence = fit.evidence({})
+            # A block that is mostly empty says less.
+            misfit = (
+                evidence.unexplained(evidence.valid, detail=True) / evidence.valid.mean() if len(self.places) > 1 else 0
+            )
+            best = best if best and best[0] <= misfit else (misfit, place, fit)
+            if (tried := tried + 1) == _CANDIDATES:
+                break
+        return best and best[1:]
+
+    def _spread(
+        self, done: dict[Place, _Examined], pilot: Place, *, local: list[Kind], fixed: Mapping[str, Correction]
+    ) -> None:
+        """Outwards from the pilot, so that each block can start from the fit of one beside it."""
+
+        def examine(place: Place) -> _Examined | None:
+            starts: dict[str, Correction] = {}
+            for other in sorted(done, key=lambda other: -math.dist(other, place)):
+                starts |= done[other].corrections
+            fit = self._block(place, fixed, starts)
+            if not fit.usable():
+                return None
+            fit.settle(local, None)
+            return _Examined(Field.on(fit.window, fit.window.hs).block, fit.findings)
+
+        def ring(place: Place) -> int:
+            return abs(place[0] - pilot[0]) + abs(place[1] - pilot[1])
+
+        for _, group in groupby(sorted(set(self.places) - {pilot}, key=lambda place: (ring(place), place)), ring):
+            places = list(group)
+            done |= {place: found for place, found in zip(places, parallel_map(examine, places), strict=True) if found}
+
+
+def _spans(size: int, ratio: float) -> list[range]:
+    side = min(_BLOCK_SIDES[0] * ratio, max(_BLOCK_SIDES[1], 8 * BLOCK_MARGIN * ratio))
+    margin = math.ceil(BLOCK_MARGIN * ratio)
+    count = 1 if size <= side + 2 * margin else math.ceil(size / side)
+    edges = [size * i // count for i in range(count + 1)]
+    return [range(max(start - margin, 0), min(stop + margin, size)) for start, stop in pairwise(edges)]
+
+
+def _merged(kind: Kind, examined: Sequence[_Examined]) -> Finding:
+    """The misfits are the means over the blocks that kept it."""
+    kept = [block.findings[kind.name] for block in examined if kind.name in block.corrections]
+    if not kept:
+        return examined[0].findings[kind.name]
+    parts = [finding.correction for finding in kept if finding.correction]
+    return Finding(
+        name=kind.name,
+        correction=kind.cls.merged(parts, [block.block for block in examined]),
+        misfit_before=float(np.mean([finding.misfit_before or 0 for finding in kept])),
+        misfit_after=float(np.mean([finding.misfit_after or 0 for finding in kept])),
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import spectra_of
 from pnpframe.fusion.estimation.response import Samples, estimate_response
-from pnpframe.fusion.geometry.evidence import gather_evidence
+from pnpframe.fusion.geometry.overlay import overlay_of
 from pnpframe.fusion.geometry.registration import with_shift_and_blur
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.methods.interface import Pair
@@ -27,10 +27,10 @@ _RESPONSE_WORSE_BY = 10
 
 
 def doubts_about_geometry(scene: Scene, forward: Forward, *, psf_given: bool) -> Iterator[str]:
-    free = with_shift_and_blur(scene, replace(forward, offset=None), psf_given=False)
-    evidence = gather_evidence(scene).sharpened(1.0)
+    free = with_shift_and_blur(scene, free_shift=True, free_blur=True, with_border=forward.boundary is not None)
+    overlay = overlay_of(scene).sharpened(1.0)
     shift = np.subtract(free.offset, scene.offset)
-    if evidence.misfit() - evidence.misfit(replace(evidence.grid.moved(shift), psf=free.psf)) < _BETTER_BY:
+    if overlay.misfit() - overlay.misfit(replace(overlay.grid.moved(shift), psf=free.psf)) < _BETTER_BY:
         return
 
     centre, widths = scene.psf.moments()

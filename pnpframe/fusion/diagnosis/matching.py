@@ -24,8 +24,11 @@ _SAME_SCENE = 0.25
 # With few pixels that search finds more, so this many standard errors are asked as well, but never more than this.
 _STANDARD_ERRORS = 5.5
 _ALWAYS_ENOUGH = 0.85
-# A pixel less the mean of its four neighbours has this multiple of the noise.
-_NOISE_IN_DETAIL = 1.25
+# Rectifying by nearest neighbour makes the finest HS detail jitter. If it correlates by less than the first figure, and
+# by more than the second once smoothed over this many HS pixels, the images are compared at that scale.
+_JITTERS_BELOW = 0.65
+_SMOOTHED_MATCH = 0.8
+_SMOOTHING = 1.0
 
 # The Gaussian window, in HS pixels, holds about 50 of them: by chance the MS detail explains about a tenth.
 _WINDOW_WIDTH = 2.0
@@ -49,6 +52,8 @@ class Match(IntEnum):
     AGREES = 1
     OTHER_DETAIL = 2
     OTHER_LEVEL = 3
+    SET_ASIDE = 4
+    """By the correction of outliers, so that the result follows the HS image."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,7 @@ class Matcher:
     chance: float
     """Of those two details, and what unrelated parts of the images reach."""
     pixels: int
+    smoothing: float
     noise: float
     least_explained: float
     """The share of the HS detail in a window that the MS details must explain."""
@@ -72,13 +78,24 @@ class Matcher:
     """``hs_levels @ hs + ms_levels @ degraded + level_offsets`` has a mean square above 1 where the levels differ."""
 
     @property
+    def window(self) -> float:
+        """Smoothed details need a wider one to hold as many independent values."""
+        return _WINDOW_WIDTH * (1 + self.smoothing)
+
+    @property
     def same_scene(self) -> bool:
         needed = max(self.chance + _SAME_SCENE * (1 - self.chance), _STANDARD_ERRORS / self.pixels**0.5)
         return self.correlation >= min(needed, _ALWAYS_ENOUGH)
 
 
-def _detail(x: Array, valid: Array) -> Array:
+def _detail(x: Array, valid: Array, smoothing: float) -> Array:
+    x = smoothed(x, smoothing, valid) if smoothing else x
     return np.asarray((x - neighbour_mean(x, valid)) * valid)
+
+
+def _noise_in_detail(smoothing: float) -> float:
+    impulse = np.pad(np.ones((1, 1, 1)), ((0, 0), (8, 8), (8, 8)))
+    return float(np.sum(_detail(impulse, np.ones(impulse.shape[1:], bool), smoothing) ** 2))
 
 
 def _whitening(detail: Array, valid: Array, most: int) -> Array:
@@ -89,6 +106,14 @@ def _whitening(detail: Array, valid: Array, most: int) -> Array:
 
 
 def fit_matcher(pair: Pair) -> Matcher:
+    fine = _matcher_at(pair, smoothing=0.0)
+    if not fine.same_scene or fine.correlation >= _JITTERS_BELOW:
+        return fine
+    coarse = _matcher_at(pair, smoothing=_SMOOTHING)
+    return coarse if coarse.correlation > _SMOOTHED_MATCH and coarse.same_scene else fine
+
+
+def _matcher_at(pair: Pair, *, smoothing: float) -> Matcher:
     valid = pair.comparable()
     degraded = pair.degrade(pair.ms)
     deviations = np.sqrt(pair.hs_noise)
@@ -99,8 +124,8 @@ def fit_matcher(pair: Pair) -> Matcher:
     to_white_ms = np.diag((pair.spatial.energy * pair.ms_noise) ** -0.5)
 
     # Canonical correlation of the details.
-    hs = _detail(components, valid)
-    ms = _detail(mix_bands(to_white_ms, degraded), valid)
+    hs = _detail(components, valid, smoothing)
+    ms = _detail(mix_bands(to_white_ms, degraded), valid, smoothing)
     hs_axes = _whitening(hs, valid, _HS_PATTERNS)
     ms_axes = _whitening(ms, valid, _MS_PATTERNS)
 
@@ -127,7 +152,8 @@ def fit_matcher(pair: Pair) -> Matcher:
         correlation=min(1.0, float(correlations[0])),
         chance=by_chance,
         pixels=int(valid.sum()),
-        noise=_NOISE_IN_DETAIL * float((hs_pattern**2).sum() + (ms_patterns[0] ** 2).sum()),
+        smoothing=smoothing,
+        noise=_noise_in_detail(smoothing) * float((hs_pattern**2).sum() + (ms_patterns[0] ** 2).sum()),
         least_explained=_MATCHES_FROM,
         hs_levels=hs_levels,
         ms_levels=ms_levels,
@@ -136,7 +162,7 @@ def fit_matcher(pair: Pair) -> Matcher:
     if len(pair.hs) > len(pair.ms):
         return matcher
     # A few HS bands may lie where the MS sensor sees nothing. Then only the pair's best parts say what to expect.
-    best = float(np.quantile(_explained_share(*details_of(matcher, pair))[valid], _BEST_PARTS))
+    best = float(np.quantile(_explained_share(*details_of(matcher, pair), matcher.window)[valid], _BEST_PARTS))
     return replace(matcher, least_explained=_MATCHES_FROM * best**_FEW_BANDS_POWER)
 
 
@@ -158,8 +184,8 @@ def _fit_levels(sources: Array, targets: Array) -> tuple[Array, Array, Array]:
 def details_of(matcher: Matcher, pair: Pair) -> tuple[Array, Array]:
     """The one pattern of HS detail, and the patterns of MS detail."""
     valid = pair.comparable()
-    hs = _detail(mix_bands(matcher.hs_pattern, pair.hs), valid)[0]
-    return hs, _detail(mix_bands(matcher.ms_patterns, pair.degrade(pair.ms)), valid)
+    hs = _detail(mix_bands(matcher.hs_pattern, pair.hs), valid, matcher.smoothing)[0]
+    return hs, _detail(mix_bands(matcher.ms_patterns, pair.degrade(pair.ms)), valid, matcher.smoothing)
 
 
 def match(matcher: Matcher, pair: Pair) -> Array:
@@ -169,21 +195,24 @@ def match(matcher: Matcher, pair: Pair) -> Array:
     errors = mix_bands(matcher.hs_levels, pair.hs) + mix_bands(matcher.ms_levels, pair.degrade(pair.ms))
     errors += matcher.level_offsets[:, None, None]
     states[np.mean(smoothed(errors, 1.0, valid) ** 2, 0) > 1] = Match.OTHER_LEVEL
-    return np.asarray(states * valid, np.uint8)
+    states *= valid
+    if pair.disagrees is not None:
+        states[pair.disagrees] = Match.SET_ASIDE
+    return np.asarray(states, np.uint8)
 
 
 def _other_detail(matcher: Matcher, pair: Pair) -> Array:
     """Where there is detail to speak of, and no local mix of the MS details explains that of the HS image."""
     hs, ms = details_of(matcher, pair)
-    difference = smoothed((hs - ms[0]) ** 2, _WINDOW_WIDTH)
+    difference = smoothed((hs - ms[0]) ** 2, matcher.window)
     matters = difference > max(_ABOVE_NOISE * matcher.noise, 2 * _ABOVE_DETAIL)
-    return np.asarray(matters & (_explained_share(hs, ms) < matcher.least_explained))
+    return np.asarray(matters & (_explained_share(hs, ms, matcher.window) < matcher.least_explained))
 
 
-def _explained_share(hs: Array, ms: Array) -> Array:
+def _explained_share(hs: Array, ms: Array, window: float) -> Array:
     hs = hs.astype(np.float64)
     ms = ms.astype(np.float64)
-    moments = np.moveaxis(smoothed(ms[:, None] * ms, _WINDOW_WIDTH), (0, 1), (2, 3)) + 1e-3 * np.eye(len(ms))
-    products = np.moveaxis(smoothed(ms * hs, _WINDOW_WIDTH), 0, 2)
+    moments = np.moveaxis(smoothed(ms[:, None] * ms, window), (0, 1), (2, 3)) + 1e-3 * np.eye(len(ms))
+    products = np.moveaxis(smoothed(ms * hs, window), 0, 2)
     explained = (np.linalg.solve(moments, products[..., None])[..., 0] * products).sum(2)
-    return np.asarray(explained / (smoothed(hs**2, _WINDOW_WIDTH) + 1e-30))
+    return np.asarray(explained / (smoothed(hs**2, window) + 1e-30))

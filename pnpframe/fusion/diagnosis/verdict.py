@@ -72,7 +72,7 @@ def diagnose(job: Job, solved: Solved, *, psf_given: bool) -> Diagnosis:
 
 def _levels_differ(states: Array, pair: Pair) -> bool:
     """A few HS bands need not follow the levels of the MS bands even in a sound pair, so they get no stricter limit."""
-    return len(pair.hs) > len(pair.ms) and bool(np.mean(states == Match.OTHER_LEVEL) >= _MUCH_OF_LEVELS)
+    return len(pair.hs) > len(pair.ms) and bool(np.mean(states >= Match.OTHER_LEVEL) >= _MUCH_OF_LEVELS)
 
 
 def _doubts_about_sensors(job: Job, sample: Solution, *, psf_given: bool) -> Iterator[str]:
@@ -106,6 +106,11 @@ def _where(differs: Array, grid: Grid) -> str:
 
 
 def _likely_cause(states: Array, sample: Solution) -> str:
+    if 2 * np.sum(states == Match.SET_ASIDE) > np.sum(states > Match.AGREES):
+        return (
+            "Clouds, shadows or changed ground are likely. The result there follows the HS image and is not sharp. "
+            "--flags marks those pixels, and --mask leaves them out."
+        )
     if (distance := _displacement(sample)) is not None:
         return (
             f"They show the same ground there, but displaced by about {distance:.0f} MS pixels. Register one image to "

@@ -77,6 +77,22 @@ def fill_holes(x: Array, valid: Array) -> None:
         x[:, ~valid] = x[:, rows[~valid], columns[~valid]]
 
 
+def filled(image: Array) -> tuple[Array, Array]:
+    """A float32 copy without NaN, in which a hole holds its nearest value; and the pixels that had every band."""
+    values = image.astype(np.float32)
+    missing = np.isnan(values)
+    if not missing.any():
+        return values, np.ones(values.shape[1:], bool)
+    empty = missing.all((1, 2))
+    values[empty] = 0
+    missing[empty] = False
+    absent = np.asarray(missing[~empty].all(0))
+    for band in np.flatnonzero((missing & ~absent).any((1, 2))):
+        fill_holes(values[band : band + 1], ~missing[band])
+    fill_holes(values, ~absent)
+    return values, np.asarray(~missing.any(0))
+
+
 def _imputed(spectra: Array) -> Array:
     """Spectra with their gaps filled from the leading spectral components, so that those pull on no fit."""
     gaps = np.isnan(spectra)

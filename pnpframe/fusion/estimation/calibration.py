@@ -60,7 +60,9 @@ def calibrate(
     valid = comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid)
     hs_noise = given_noise(settings.hs.noise, hs_bands, "hs.noise")
     if hs_noise is None:
-        hs_noise = hs_noise_in_pair(hs.values, degraded, hs_valid=hs.valid, valid=valid, spatial=spatial)
+        hs_noise = hs_noise_in_pair(
+            hs.values, degraded, hs_valid=hs.valid if window.disagrees is None else valid, valid=valid, spatial=spatial
+        )
     samples = Samples(spectra=spectra_of(hs.values, valid), targets=spectra_of(degraded, valid), noise=hs_noise)
 
     if matrix is None:
@@ -71,7 +73,7 @@ def calibrate(
         response = literal or fit_gains(live, samples)
 
     stated = given_noise(settings.ms.noise, ms_bands, "ms.noise")
-    first_guess = image_noise(ms.values, ms.valid) if stated is None else stated
+    first_guess = image_noise(ms.values, window.trusted_ms(ms.valid)) if stated is None else stated
     agreement = Agreement.of(response, samples, ms_noise=first_guess, energy=spatial.energy)
     ms_noise = agreement.capped_ms_noise() if stated is None else stated
     if matrix is None and not agreement.poor:

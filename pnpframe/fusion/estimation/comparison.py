@@ -18,6 +18,8 @@ _FEWEST_PIXELS = 6
 def comparable(window: Window, scene: Scene, *, hs_valid: Array, ms_valid: Array) -> Array:
     """The valid HS pixels under which the MS image is valid too. There must be some."""
     valid = under_valid_ms(hs_valid & window.usable, ms_valid, window.grid)
+    if window.disagrees is not None and (valid & ~window.disagrees).sum() >= _FEWEST_PIXELS:
+        valid = valid & ~window.disagrees
     require(
         valid.sum() >= _FEWEST_PIXELS,
         f"{scene.hs.label} and {scene.ms.label} have almost no valid pixel in common. "
@@ -29,7 +31,7 @@ def comparable(window: Window, scene: Scene, *, hs_valid: Array, ms_valid: Array
 def under_valid_ms(hs_valid: Array, ms_valid: Array | None, grid: Grid) -> Array:
     if ms_valid is None or ms_valid.all() or not hs_valid.any():
         return hs_valid
-    lacking = np.abs(grid.sampling().apply((~ms_valid)[None].astype(np.float32))[0])
+    lacking = np.abs(grid.degrade((~ms_valid)[None].astype(np.float32))[0])
     return np.asarray(hs_valid & (lacking <= np.clip(np.quantile(lacking[hs_valid], _KEPT_SHARE), *_LACKING)))
 
 

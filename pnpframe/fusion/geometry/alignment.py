@@ -50,6 +50,33 @@ def align(hs: Raster, ms: Raster, forward: Forward, psf: Any) -> list[Scene]:
     ]
 
 
+def placed_beside(extra: Raster, ms: Raster) -> Scene:
+    """A further sharp image, in the place of the HS image. It may be finer than ``ms``, which is not cropped."""
+    if extra.transform and ms.transform:
+        extra = extra if _parallel(extra, ms) else reprojected(extra, ms)
+        place = _relative(extra, ms)
+        ratio = round(place.e, 7), round(place.a, 7)
+        edges = place.f, place.c
+        for axis in (0, 1):
+            _overlap(extra, ms, axis=axis, edge=edges[axis], ratio=ratio[axis])
+    else:
+        ratio, edges = _ratio_of_sizes(extra, ms), (0, 0)
+    centre = centred_offset(ratio)
+    offset = edges[0] + centre[0], edges[1] + centre[1]
+    return Scene(hs=extra, ms=ms, ratio=ratio, offset=offset, psf=as_psf("gaussian", ratio))
+
+
+def _ratio_of_sizes(extra: Raster, ms: Raster) -> Ratio:
+    finer = extra.shape[1] > ms.shape[1]
+    ratios = _ratios(ms, extra, None) if finer else _ratios(extra, ms, None)
+    require(
+        ratios,
+        f"{extra.label} is {_size(extra)} and {ms.label} is {_size(ms)}, so they do not show one area. Crop them to "
+        "one, or give both a map grid. A plain array must have its bands last.",
+    )
+    return (1 / ratios[0][0], 1 / ratios[0][1]) if finer else ratios[0]
+
+
 def centred_offset(ratio: Ratio) -> Ratio:
     """The offset at which both images share their top left corner."""
     return (ratio[0] - 1) / 2, (ratio[1] - 1) / 2

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.geometry.evidence import Evidence
 from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.fusion.geometry.overlay import Overlay
 from pnpframe.operators.psf import FWHM_PER_SIGMA, PSF, bell, from_kernel
 
 # In HS pixels. The search by whole pixels has come this near already.
@@ -34,26 +34,26 @@ _KERNEL_ROUNDS = 6
 _FREE_KERNEL_GAIN = 0.7
 
 
-def fit_bell(evidence: Evidence, *, free_shift: bool, free_blur: bool) -> Grid:
-    """The evidence's grid with the shift, and the generalised Gaussian, under which the two images agree best."""
+def fit_bell(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> Grid:
+    """The overlay's grid with the shift, and the generalised Gaussian, under which the two images agree best."""
     from scipy.optimize import minimize
 
-    ratio = np.array(evidence.grid.ratio)
+    ratio = np.array(overlay.grid.ratio)
 
     def grid_for(values: Array) -> Grid:
-        grid = evidence.grid.moved(values[:2] * ratio) if free_shift else evidence.grid
+        grid = overlay.grid.moved(values[:2] * ratio) if free_shift else overlay.grid
         if not free_blur:
             return grid
         widths = np.exp(values[-3:-1]) * ratio / FWHM_PER_SIGMA
         return replace(grid, psf=bell(widths[0], widths[1], power=2 * math.exp(values[-1])))
 
     def cost(values: Array) -> float:
-        misfit = evidence.misfit(grid_for(values))
+        misfit = overlay.misfit(grid_for(values))
         if not free_blur:
             return misfit
         row_width, column_width, power = values[-3:]
-        roundness = _ROUNDNESS_PULL * (power**2 + (column_width - row_width) ** 2) / evidence.count
-        usual = _USUAL_PULL * evidence.sharpening * (row_width**2 + column_width**2 + power**2)
+        roundness = _ROUNDNESS_PULL * (power**2 + (column_width - row_width) ** 2) / overlay.count
+        usual = _USUAL_PULL * overlay.doubt * (row_width**2 + column_width**2 + power**2)
         return float(misfit + roundness + usual)
 
     bounds = [_SHIFT_BOUNDS, _SHIFT_BOUNDS] if free_shift else []
@@ -61,31 +61,31 @@ def fit_bell(evidence: Evidence, *, free_shift: bool, free_blur: bool) -> Grid:
     return grid_for(minimize(cost, np.zeros(len(bounds)), method="L-BFGS-B", bounds=bounds, options=_SEARCH).x)
 
 
-def free_kernel(evidence: Evidence, grid: Grid) -> PSF | None:
+def free_kernel(overlay: Overlay, grid: Grid) -> PSF | None:
     """A kernel of any shape, if it fits far better than the grid's bell, as it does for a slanted or doubled blur."""
     radius = min(round(max(grid.psf.extent(0), grid.psf.extent(1))) + 1, _LARGEST_RADIUS)
     side = 2 * radius + 1
-    if evidence.count * len(evidence.ms) < _VALUES_PER_TAP * side**2 or max(grid.ratio) > radius + _RADIUS_SHORTFALL:
+    if overlay.count * len(overlay.ms) < _VALUES_PER_TAP * side**2 or max(grid.ratio) > radius + _RADIUS_SHORTFALL:
         return None
-    kernel = _fit_taps(evidence, grid, radius)
+    kernel = _fit_taps(overlay, grid, radius)
     if not kernel.any():
         return None
     free = from_kernel(kernel.reshape(side, side), f"estimated {side}×{side} kernel")
-    gain = evidence.misfit(grid) - evidence.misfit(replace(grid, psf=free))
-    by_chance = 2 * np.count_nonzero(kernel) / evidence.count
+    gain = overlay.misfit(grid) - overlay.misfit(replace(grid, psf=free))
+    by_chance = 2 * np.count_nonzero(kernel) / overlay.count
     return free if gain > _FREE_KERNEL_GAIN + by_chance else None
 
 
-def _fit_taps(evidence: Evidence, grid: Grid, radius: int) -> Array:
+def _fit_taps(overlay: Overlay, grid: Grid, radius: int) -> Array:
     """Alternating least squares: what the HS image predicts of the degraded MS image, then the kernel to match it."""
     point = replace(grid, psf=from_kernel([1.0]))
     places = np.array(list(np.ndindex(2 * radius + 1, 2 * radius + 1)))
-    taps = np.array([evidence.degraded(point.moved(radius - place)) for place in places])
-    degraded = evidence.degraded(grid)
+    taps = np.array([overlay.degraded(point.moved(radius - place)) for place in places])
+    degraded = overlay.degraded(grid)
     for _ in range(_KERNEL_ROUNDS):
-        predicted = degraded @ evidence.components @ evidence.components.T
+        predicted = degraded @ overlay.components @ overlay.components.T
         errors = degraded - predicted
-        whiten = np.linalg.inv(np.linalg.cholesky(errors @ errors.T + 1e-9 * evidence.count * np.eye(len(errors))))
+        whiten = np.linalg.inv(np.linalg.cholesky(errors @ errors.T + 1e-9 * overlay.count * np.eye(len(errors))))
         kernel = _nonnegative_fit((whiten @ taps).reshape(len(taps), -1), (whiten @ predicted).ravel())
         degraded = np.tensordot(kernel, taps, 1)
     return kernel

@@ -1,5 +1,6 @@
 """Where the HS pixels lie on the MS grid."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.operators.axes import AxisMatrix, apply_pair
+from pnpframe.operators.points import Interpolated
 from pnpframe.operators.psf import PSF, cubic
 from pnpframe.operators.spatial import Sampling
 
@@ -14,7 +16,7 @@ from pnpframe.operators.spatial import Sampling
 _EXTRAPOLATED = 4
 
 
-def _b_spline(distance: Array) -> Array:
+def b_spline(distance: Array) -> Array:
     d = np.abs(distance)
     return np.asarray(np.where(d < 1, 2 / 3 - d**2 + d**3 / 2, np.maximum(2 - d, 0) ** 3 / 6))
 
@@ -29,6 +31,29 @@ class Grid:
     ratio: tuple[float, float]
     psf: PSF
     boundary: str
+    displacement: Array | None = None
+    """While a warp is being undone: how far each HS pixel lies from there, along both axes."""
+
+    @property
+    def offset(self) -> Array:
+        return np.array([self.rows[0], self.columns[0]])
+
+    def positions(self, displacement: Array | None = None) -> Array:
+        """The MS row and column of each HS pixel, with this ``displacement`` in place of the grid's own."""
+        regular = np.array(np.meshgrid(self.rows, self.columns, indexing="ij"))
+        displacement = self.displacement if displacement is None else displacement
+        return regular if displacement is None else regular + displacement
+
+    def blurred(self, x: Array) -> Interpolated:
+        """An image on the MS grid, ready to be sampled anywhere as the HS sensor would."""
+        everywhere = replace(self, rows=np.arange(self.shape[0]), columns=np.arange(self.shape[1]))
+        return Interpolated(everywhere.sampling().apply(np.ascontiguousarray(x)), self.boundary)
+
+    def degrade(self, x: Array) -> Array:
+        """``A x``, with any displacement."""
+        if self.displacement is None:
+            return self.sampling().apply(np.ascontiguousarray(x))
+        return self.blurred(x).at(self.positions()).astype(x.dtype, copy=False)
 
     def sampling(self) -> Sampling:
         return Sampling((1, *self.shape), rows=self.rows, columns=self.columns, psf=self.psf, boundary=self.boundary)
@@ -52,7 +77,7 @@ class Grid:
             mode = "grid-wrap" if self.boundary == "wrap" else "reflect"
             for axis in (1, 2):
                 y = spline_filter1d(y, order=3, axis=axis, output=y.dtype, mode=mode)
-        return apply_pair(*self._interpolation(_b_spline if spline else cubic), np.ascontiguousarray(y))
+        return apply_pair(*self._interpolation(b_spline if spline else cubic), np.ascontiguousarray(y))
 
     def _interpolation(self, kernel: Callable[[Array], Array]) -> tuple[AxisMatrix, AxisMatrix]:
         rows, columns = (
@@ -76,3 +101,28 @@ class Grid:
             for axis, size in enumerate(y.shape[-2:])
         )
         return y[..., rows[:, None], columns]
+
+
+class Spectrum:
+    """An image without holes, ready for many blurs. Each costs one transform, which beats filtering every pixel."""
+
+    def __init__(self, image: Array, grid: Grid) -> None:
+        from scipy import fft
+
+        self._boundary = grid.boundary
+        self._shape = grid.shape
+        wraps = grid.boundary == "wrap"
+        self._pad = 0 if wraps else math.ceil(2 * max(grid.psf.extent(0), grid.psf.extent(1)))
+        self._sizes = [size if wraps else fft.next_fast_len(size + 2 * self._pad, real=True) for size in grid.shape]
+        widths = [(self._pad, full - size - self._pad) for full, size in zip(self._sizes, grid.shape, strict=True)]
+        self._values = fft.rfft2(np.pad(image.astype(np.float32), [(0, 0), *widths], "symmetric"))
+
+    def blurred(self, psf: PSF) -> Interpolated:
+        from scipy import fft
+
+        kernel = psf.kernel()
+        rows, columns = ((np.arange(n) - n // 2) % size for n, size in zip(kernel.shape, self._sizes, strict=True))
+        centred = np.zeros(self._sizes, self._values.real.dtype)
+        np.add.at(centred, (rows[:, None], columns), kernel / kernel.sum())
+        image = fft.irfft2(self._values * fft.rfft2(centred), self._sizes)[:, self._pad :, self._pad :]
+        return Interpolated(np.ascontiguousarray(image[:, : self._shape[0], : self._shape[1]]), self._boundary)

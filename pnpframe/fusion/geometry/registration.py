@@ -1,15 +1,19 @@
 """The shift, blur and boundary of a pair, estimated from how well the degraded MS image predicts the HS image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.comparison import high_pass
 from pnpframe.fusion.geometry.blur import fit_bell, free_kernel
-from pnpframe.fusion.geometry.evidence import Evidence, gather_evidence
+from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.fusion.geometry.overlay import Overlay, overlay_of
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.settings import Forward
+
+AnyScene = TypeVar("AnyScene", bound=Scene)
 
 # In HS pixels, and at most a third of the sample. A wider search meets more chance matches.
 _LARGEST_SHIFT = 10
@@ -28,47 +32,50 @@ _SMOOTHNESS_RAMP = 0.2
 # Limits on the border's error, which is about 1 under the right boundary.
 _REFLECT_FITS_BELOW = 1.3
 _WRAP_MUST_IMPROVE_BY = 1.25
+_DROP_BORDER_FROM = 20.0  # below it, the data of those pixels are worth more than the harm that they do
 _ERROR_FLOOR = 1e-8  # keeps the error defined for noiseless pairs
 
 
-@dataclass(frozen=True)
-class Registration:
-    scene: Scene
-    border_error: float | None = None
-    """See ``border_error``. None if the boundary was given, or the data plainly chose it."""
-
-
-def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> Registration:
+def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> Scene:
     """Complete each candidate with what was not given, and keep the one that fits best."""
-    scenes = [with_shift_and_blur(scene, forward, psf_given=psf_given) for scene in candidates]
-    best = scenes[0] if len(scenes) == 1 else min(scenes, key=lambda scene: gather_evidence(scene).misfit())
-    return Registration(best) if forward.boundary else _choose_boundary(best)
+    scenes = [
+        with_shift_and_blur(
+            scene, free_shift=forward.offset is None, free_blur=not psf_given, with_border=forward.boundary is not None
+        )
+        for scene in candidates
+    ]
+    best = scenes[0] if len(scenes) == 1 else min(scenes, key=lambda scene: overlay_of(scene).misfit())
+    return best if forward.boundary else with_boundary(best)
 
 
-def with_shift_and_blur(scene: Scene, forward: Forward, *, psf_given: bool) -> Scene:
-    free_shift = forward.offset is None
+def with_shift_and_blur(scene: Scene, *, free_shift: bool, free_blur: bool, with_border: bool = False) -> Scene:
     if free_shift:
-        scene = scene.moved(whole_shift(gather_evidence(scene)) * scene.ratio)
-    elif psf_given:
+        scene = scene.moved(whole_shift(overlay_of(scene)) * scene.ratio)
+    elif not free_blur:
         return scene
-    evidence = gather_evidence(scene, with_border=forward.boundary is not None)
-    grid = fit_bell(evidence, free_shift=free_shift, free_blur=not psf_given)
-    if (smoothness := evidence.smoothness(grid)) > _NOISE_SMOOTHNESS:
+    overlay = overlay_of(scene, with_border=with_border)
+    overlay, grid = refitted(overlay, free_shift=free_shift, free_blur=free_blur)
+    psf = (free_kernel(overlay, grid) if free_blur else None) or grid.psf
+    return replace(scene.moved(grid.offset - overlay.grid.offset), psf=psf)
+
+
+def refitted(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> tuple[Overlay, Grid]:
+    """The grid that fits best, and the overlay as it was compared for that."""
+    grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
+    if (smoothness := overlay.smoothness(grid)) > _NOISE_SMOOTHNESS:
         # What one image alone shows is mostly smooth, and would outweigh the edges, which carry the geometry.
-        evidence = evidence.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
-        grid = fit_bell(evidence, free_shift=free_shift, free_blur=not psf_given)
-    shift = np.array([grid.rows[0] - evidence.grid.rows[0], grid.columns[0] - evidence.grid.columns[0]])
-    psf = grid.psf if psf_given else free_kernel(evidence, grid) or grid.psf
-    return replace(scene.moved(shift), psf=psf)
+        overlay = overlay.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
+        grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
+    return overlay, grid
 
 
-def whole_shift(evidence: Evidence) -> Array:
+def whole_shift(overlay: Overlay) -> Array:
     """The shift in HS pixels at which the details of the two images correlate most, if any stands out."""
-    valid = evidence.fitted
+    valid = overlay.fitted
     reach = np.minimum(_LARGEST_SHIFT, np.array(valid.shape) // 3)
     padded = tuple(valid.shape + reach)
-    hs = np.fft.rfft2(_patterns(evidence.hs[:_SEARCHED_COMPONENTS], valid), padded)
-    ms = np.fft.rfft2(_patterns(evidence.grid.sampling().apply(evidence.ms), valid), padded)
+    hs = np.fft.rfft2(_patterns(overlay.hs[:_SEARCHED_COMPONENTS], valid), padded)
+    ms = np.fft.rfft2(_patterns(overlay.grid.sampling().apply(overlay.ms), valid), padded)
 
     correlations = np.fft.irfft2(hs.conj()[:, None] * ms, padded)
     scores = np.roll((correlations**2).sum((0, 1)), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
@@ -84,27 +91,39 @@ def _patterns(image: Array, valid: Array) -> Array:
     return np.asarray(patterns[strengths >= _WEAKEST_PATTERN * strengths[0]][:_PATTERNS].reshape(-1, *valid.shape))
 
 
-def border_error(scene: Scene) -> float | None:
-    """The mean squared error of prediction on the border over that inside; None if they cannot be told apart."""
-    evidence = gather_evidence(scene)
-    border, interior = evidence.border, evidence.fitted
+def border_errors(scene: Scene) -> Array | None:
+    """The squared error of prediction at each border pixel, over the mean inside; None if they cannot be told apart."""
+    overlay = overlay_of(scene)
+    border, interior = overlay.border, overlay.fitted
     if not border.any() or (border & interior).any():
         return None
 
     # Predict the degraded MS image from the HS components, fitting on the interior only.
-    regressors = np.concatenate([evidence.hs, np.ones_like(evidence.hs[:1])])
-    degraded = evidence.grid.sampling().apply(evidence.ms)
+    regressors = np.concatenate([overlay.hs, np.ones_like(overlay.hs[:1])])
+    degraded = overlay.grid.sampling().apply(overlay.ms)
     weights = np.linalg.lstsq(regressors[:, interior].T, degraded[:, interior].T)[0]
     errors = (degraded - np.tensordot(weights.T, regressors, 1)) ** 2 + _ERROR_FLOOR
-    return float(np.mean(errors[:, border].mean(1) / errors[:, interior].mean(1)))
+    return np.asarray(np.mean(errors[:, border] / errors[:, interior].mean(1, keepdims=True), 0))
 
 
-def _choose_boundary(scene: Scene) -> Registration:
-    """Keep ``reflect``, unless it does not fit and ``wrap`` plainly fits better."""
-    reflect = border_error(scene)
-    if reflect is not None and reflect >= _REFLECT_FITS_BELOW and scene.periodic(0) and scene.periodic(1):
+def with_boundary(scene: AnyScene) -> AnyScene:
+    """Keep ``reflect``, unless ``wrap`` plainly fits better. If neither fits at all, leave the border out."""
+    scene = replace(scene, boundary="reflect", trust_border=True)
+    reflect = border_errors(scene)
+    if reflect is None or reflect.mean() < _REFLECT_FITS_BELOW:
+        return scene
+    if scene.periodic(0) and scene.periodic(1):
         periodic = replace(scene, boundary="wrap")
-        wrap = border_error(periodic)
-        if wrap is not None and wrap < reflect / _WRAP_MUST_IMPROVE_BY:
-            return Registration(periodic)
-    return Registration(scene, reflect)
+        wrap = border_errors(periodic)
+        # A few pixels under a cloud can sway the mean, so the typical pixel must gain too.
+        if (
+            wrap is not None
+            and wrap.mean() < reflect.mean() / _WRAP_MUST_IMPROVE_BY
+            and _typical(wrap) < _typical(reflect)
+        ):
+            return periodic
+    return replace(scene, trust_border=bool(reflect.mean() < _DROP_BORDER_FROM))
+
+
+def _typical(errors: Array) -> float:
+    return float(np.log(errors).mean())

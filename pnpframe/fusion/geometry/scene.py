@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -29,19 +30,49 @@ _PRESENCE_BANDS = (1 / 8, 1 / 3, 7 / 8)
 
 @dataclass(frozen=True, kw_only=True)
 class Window:
-    """What both images hold of a part of the scene, NaN where there is nothing. Each mask is on the HS grid."""
+    """What both images hold of a part of the scene.
+
+    Parameters
+    ----------
+    hs, ms : array of shape (bands, rows, columns)
+        In their own units, with all their bands, and NaN where there is nothing.
+    grid : Grid
+        Where the HS pixels lie on the MS pixels. ``grid.degrade`` and ``grid.upsample`` go between the two.
+    hs_rows, hs_columns : array of int
+        Which rows and columns of the HS image these are.
+    ms_rows, ms_columns : array of int
+        The same of the MS image.
+    lattice : pair of array of int
+        The HS rows and columns, counted from the first that is centred inside the MS image.
+    covered : array of bool
+        The HS pixels that the HS image has.
+    usable : array of bool
+        The HS pixels whose footprint the MS window holds, or the boundary completes.
+    border : array of bool
+        The HS pixels whose footprint crosses the edge of the whole MS image.
+    disagrees : array of bool, optional
+        The HS pixels at which the two images show different things. Nothing is estimated from them.
+    ms_guessed : array of bool, optional
+        The MS pixels in which a value was lost, and comes from the HS image.
+    """
 
     hs: Array
     ms: Array
     grid: Grid
-    covered: Array
-    """The pixels that the HS image has."""
-    usable: Array
-    """The pixels whose footprint the MS window holds, or the boundary completes."""
-    border: Array
-    """The pixels whose footprint crosses the edge of the whole MS image."""
+    hs_rows: Array
+    hs_columns: Array
+    ms_rows: Array
+    ms_columns: Array
     lattice: tuple[Array, Array]
-    """The row and the column of the whole scene's HS grid that each HS row and column is."""
+    covered: Array
+    usable: Array
+    border: Array
+    disagrees: Array | None = None
+    ms_guessed: Array | None = None
+
+    def trusted_ms(self, valid: Array) -> Array:
+        """Those of the ``valid`` MS pixels that show what the MS sensor saw."""
+        return valid if self.disagrees is None else valid & ~self.grid.nearest(self.disagrees)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +97,8 @@ class Scene:
     offset: tuple[float, float]
     psf: PSF
     boundary: str = "reflect"
+    trust_border: bool = True
+    """If not, the HS pixels that see beyond the MS image are left out."""
     hs_as_given: Raster | None = None
     """If ``hs`` may have been resampled."""
 
@@ -78,7 +111,18 @@ class Scene:
         """How far an HS pixel sees from its centre, in MS pixels."""
         return max(self.psf.extent(0), self.psf.extent(1))
 
-    def moved(self, shift: Array) -> "Scene":
+    @property
+    def pixel_metres(self) -> float | None:
+        """The side of an MS pixel, if the image is on a projected map."""
+        if not (self.ms.transform and self.ms.crs):
+            return None
+        from rasterio.crs import CRS
+
+        crs = CRS.from_wkt(self.ms.crs)
+        a, b, _, d, e, _ = self.ms.transform
+        return math.sqrt(abs(a * e - b * d)) * crs.linear_units_factor[1] if crs.is_projected else None
+
+    def moved(self, shift: Array) -> Self:
         return replace(self, offset=(self.offset[0] + float(shift[0]), self.offset[1] + float(shift[1])))
 
     def periodic(self, axis: int) -> bool:
@@ -101,13 +145,18 @@ class Scene:
         """The whole scene, one window, or several windows side by side."""
         down = self._axis(0, rows)
         across = self._axis(1, columns)
+        border = down.border[:, None] | across.border
         return Window(
             hs=_gather(self.hs, down.coarse, across.coarse),
             ms=_gather(self.ms, down.fine, across.fine),
             grid=self._grid(down, across),
+            hs_rows=down.lattice + self._first_from(0, 0),
+            hs_columns=across.lattice + self._first_from(1, 0),
+            ms_rows=down.fine,
+            ms_columns=across.fine,
             covered=np.outer(down.coarse >= 0, across.coarse >= 0),
-            usable=np.outer(down.usable, across.usable),
-            border=down.border[:, None] | across.border,
+            usable=np.outer(down.usable, across.usable) & (self.trust_border | ~border),
+            border=border,
             lattice=(down.lattice, across.lattice),
         )
 

@@ -154,7 +154,7 @@ class _Rounds:
             model.term,
             self.step,
             noise=model.balance.noise,
-            valid=model.pair.ms_valid,
+            valid=model.pair.trusted_ms(),
             strength=self.strength * (1 - _REAL_PAIR_RELIEF * model.balance.unexplained.strength),
             emphasis=np.sqrt(model.balance.gains),
         )

@@ -88,7 +88,7 @@ def find_balance(pair: Pair, run: Run) -> Balance:
         ms_noise=pair.spatial.energy * weights * pair.ms_noise,
         count=int(valid.sum()),
     )
-    observed = neighbour_covariance(ms, pair.ms_valid)
+    observed = neighbour_covariance(ms, pair.trusted_ms())
     relation = trust = None
     if unexplained.count:
         relation = fit_relation(components, degraded, valid=valid, fine=observed, noise=noise, grid=pair.grid)

@@ -39,6 +39,9 @@ class Pair:
         The variance of each band's noise.
     misfit : array of shape (MS bands,), optional
         If the model fits badly: for each MS band, the share of its disagreement with the HS image that is not noise.
+    disagrees : array of shape (rows, columns), optional
+        True at the HS pixels where the images showed different things. The MS image there is made from the HS image,
+        so nothing should be estimated from it.
     """
 
     hs: Array
@@ -50,6 +53,7 @@ class Pair:
     hs_noise: Array
     ms_noise: Array
     misfit: Array | None = None
+    disagrees: Array | None = None
 
     @cached_property
     def spatial(self) -> Sampling:
@@ -57,9 +61,17 @@ class Pair:
         return self.grid.sampling()
 
     def comparable(self) -> Array:
-        """The valid HS pixels under which the MS image is valid too."""
+        """The valid HS pixels under which the MS image is valid too, and shows the same."""
         hs_valid = np.ones(self.hs.shape[1:], bool) if self.hs_valid is None else self.hs_valid
-        return under_valid_ms(hs_valid, self.ms_valid, self.grid)
+        valid = under_valid_ms(hs_valid, self.ms_valid, self.grid)
+        return valid if self.disagrees is None or (self.disagrees | ~valid).all() else valid & ~self.disagrees
+
+    def trusted_ms(self) -> Array | None:
+        """The valid MS pixels that show what the MS sensor saw; None for all."""
+        if self.disagrees is None:
+            return self.ms_valid
+        trusted = ~self.grid.nearest(self.disagrees)
+        return trusted if self.ms_valid is None else trusted & self.ms_valid
 
     def degrade(self, x: Array) -> Array:
         """``A x``: blur and sample, as the HS sensor does.

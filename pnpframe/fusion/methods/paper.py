@@ -49,7 +49,7 @@ class PaperHyDeFuse(Method):
     The guide is one such step from the spline-upsampled HS image. The denoiser is then frozen.
     """
 
-    defaults = ("denoiser=caskd", "algorithm=pgd", "algorithm.tolerance=0")
+    defaults = ("denoiser=caskd", "algorithm=pgd", "algorithm.tolerance=0", "correct=none")
     tileable = True
 
     def fuse(self, pair: Pair, run: Run) -> Fused:

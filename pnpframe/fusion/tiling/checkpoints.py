@@ -41,6 +41,7 @@ class Checkpoints:
     folder: Path
     hs: Raster
     ms: Raster
+    extras: list[Raster]
     response: Array | None
     psf_given: bool
     settings: Mapping[str, Any]
@@ -51,7 +52,7 @@ class Checkpoints:
         """It reads both inputs through, so only a tiled run asks for it."""
         return {
             "HS input": fingerprint(self.hs),
-            "MS input": fingerprint(self.ms),
+            "MS input": "".join(map(fingerprint, [self.ms, *self.extras])),
             **{f"setting {key}": value for key, value in self.settings.items()},
             "response": None if self.response is None else self.response.tolist(),
             "PSF": scene.psf.kernel().round(_DECIMALS).tolist(),

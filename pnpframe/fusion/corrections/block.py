@@ -1,0 +1,191 @@
+"""Fitting all corrections to one block of a scene, in turn, until they settle."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import InputError, require
+from pnpframe.fusion.corrections.evidence import PIXELS_PER_COMPONENT, Evidence, Image
+from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.scene import Finding, applied, in_order
+from pnpframe.fusion.geometry.overlay import central_part, overlay_on
+from pnpframe.fusion.geometry.registration import refitted
+from pnpframe.fusion.geometry.scene import Window
+
+# One square of this many HS pixels in every four is held out. Larger ones leave a fit less to go by, and smaller
+# ones share more of their content with the pixels that were fitted.
+_HELD_OUT_SIDE = 2
+_MOST_ROUNDS = 3
+# With fewer pixels, a quarter of them could not judge a fit.
+_FEWEST_PIXELS = 10 * PIXELS_PER_COMPONENT
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    cls: type[Correction]
+    forced: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Freedom:
+    """Which parts of the geometry may be estimated anew, once the corrections have cleared the view."""
+
+    shift: bool
+    blur: bool
+
+
+class BlockFit:
+    """``fixed`` corrections are applied as they are. ``starts`` are fits of another block, by name."""
+
+    def __init__(
+        self,
+        window: Window,
+        *,
+        fixed: Mapping[str, Correction],
+        starts: Mapping[str, Correction],
+        offset_given: bool,
+        pixel_metres: float | None,
+    ) -> None:
+        self.window = window
+        self.active = dict(fixed)
+        self.findings: dict[str, Finding] = {}
+        self._starts = starts
+        self._context: dict[str, Any] = {"offset_given": offset_given, "pixel_metres": pixel_metres}
+        self._held_out = _held_out(window.usable.shape)
+        self._windows: dict[tuple[int, ...], tuple[list[Correction], Window]] = {}
+        self._evidence: dict[int, Evidence] = {}
+        self._images: list[Image] = []
+
+    def usable(self) -> bool:
+        try:
+            return bool(self.evidence(self.active).valid.sum() >= _FEWEST_PIXELS)
+        except InputError:  # an image is empty or flat here
+            return False
+
+    def evidence(self, corrections: Mapping[str, Correction]) -> Evidence:
+        window = self._applied(in_order(corrections.values()))
+        if id(window) not in self._evidence:
+            hs, ms = self._image(window.hs, impute=True), self._image(window.ms, impute=False)
+            self._evidence[id(window)] = Evidence(
+                window=window, held_out=self._held_out, _hs=hs, _ms=ms, **self._context
+            )
+        return self._evidence[id(window)]
+
+    def _applied(self, corrections: list[Correction]) -> Window:
+        if not corrections:
+            return self.window
+        key = tuple(map(id, corrections))
+        if key not in self._windows:  # the list is kept too, so that no other correction can get these ids
+            self._windows[key] = corrections, applied(corrections[-1], self._applied(corrections[:-1]))
+        return self._windows[key][1]
+
+    def _image(self, values: Array, *, impute: bool) -> Image:
+        known = next((image for image in self._images if image.source is values), None)
+        if known is None:
+            self._images.append(known := Image(values, impute=impute))
+        return known
+
+    def _forget(self) -> None:
+        """Keep only what the active corrections lead to, which bounds the memory."""
+        chain = tuple(map(id, in_order(self.active.values())))
+        self._windows = {key: value for key, value in self._windows.items() if key == chain[: len(key)]}
+        windows = [self.window, *(window for _, window in self._windows.values())]
+        self._evidence = {id(w): self._evidence[id(w)] for w in windows if id(w) in self._evidence}
+        self._images = [i for i in self._images if any(i.source is w.hs or i.source is w.ms for w in windows)]
+
+    def settle(self, kinds: list[Kind], freedom: Freedom | None) -> None:
+        """Each is judged with the others in place, so one that only made up for another flaw is dropped again."""
+        for _ in range(_MOST_ROUNDS):
+            before = set(self.active)
+            for kind in kinds:
+                if self._judge(kind) and kind.name not in before and freedom and kind.cls._moves_geometry:
+                    self._refit_geometry(freedom)
+                    if kind.cls.local:  # what it missed under the old blur would pass for another flaw
+                        self._judge(kind)
+            if set(self.active) == before:
+                break
+        for kind in kinds:
+            if kind.name in self.active and kind.cls._gains_from_all:
+                self._refit_on_all(kind)
+        if freedom and any(kind.name in self.active for kind in kinds):
+            self._refit_geometry(freedom)
+
+    def _others(self, kind: Kind) -> dict[str, Correction]:
+        return {name: correction for name, correction in self.active.items() if name != kind.name}
+
+    def _fitted(self, kind: Kind, evidence: Evidence) -> Correction | None:
+        previous = self.active.get(kind.name) or self._starts.get(kind.name)
+        if previous or kind.forced:
+            evidence = evidence._with(previous=previous, forced=kind.forced)
+        fitted = kind.cls.fit(evidence)
+        require(
+            fitted is None or isinstance(fitted, Correction),
+            f"{kind.cls.__name__}.fit must return a correction or None.",
+        )
+        return fitted
+
+    def _judge(self, kind: Kind) -> bool:
+        """Fit it anew, and say whether it is kept."""
+        others = self._others(kind)
+        without = self.evidence(others)
+        fitted = self._fitted(kind, without) if without.train.sum() >= _FEWEST_PIXELS // 2 else None
+        finding = Finding(name=kind.name)
+        if fitted is not None:
+            corrected = self.evidence(others | {kind.name: fitted})
+            judges = self._held_out & without.valid & corrected.comparable
+            if (judges & corrected.valid).sum() >= PIXELS_PER_COMPONENT + len(without.ms):
+                before, after = (kind.cls.misfit(evidence, judges) for evidence in (without, corrected))
+                kept = kind.forced or after < kind.cls.worth * before
+                finding = replace(
+                    finding, correction=fitted if kept else None, misfit_before=before, misfit_after=after
+                )
+        self.findings[kind.name] = finding
+        self.active = others | ({kind.name: finding.correction} if finding.correction else {})
+        self._forget()
+        return finding.correction is not None
+
+    def _refit_on_all(self, kind: Kind) -> None:
+        everything = replace(self.evidence(self._others(kind)), held_out=np.zeros_like(self._held_out))
+        if fitted := self._fitted(kind, everything):
+            self.active[kind.name] = fitted
+            self.findings[kind.name] = replace(self.findings[kind.name], correction=fitted)
+            self._forget()
+
+    def _refit_geometry(self, freedom: Freedom) -> None:
+        evidence = self.evidence(self.active)
+        # A warp holds any shift itself.
+        free_shift = freedom.shift and evidence.window.grid.displacement is None
+        if not (free_shift or freedom.blur):
+            return
+        bands = slice(None)
+        for correction in self.active.values():
+            bands = correction._reference_bands() or bands
+        live = evidence._hs.bands.live
+        chosen = np.zeros(len(live), bool)
+        chosen[bands] = True
+        overlay = overlay_on(
+            evidence.hs[chosen[live]],
+            evidence.ms,
+            noise=evidence._hs.noise[chosen[live]],
+            ms_valid=evidence._ms.clean.valid,
+            grid=evidence.window.grid,
+            valid=evidence.valid,
+            border=evidence.window.border,
+        )
+        overlay = central_part(overlay)
+        _, grid = refitted(overlay, free_shift=free_shift, free_blur=freedom.blur)
+        moved = self.window.grid.moved(grid.offset - overlay.grid.offset)
+        self.window = replace(self.window, grid=replace(moved, psf=grid.psf))
+        self._windows, self._evidence = {}, {}
+
+
+def _held_out(shape: tuple[int, ...]) -> Array:
+    """One square at a random place in each 2×2 of them, so that no pattern of the data lines up with it."""
+    cells = [-(-size // (2 * _HELD_OUT_SIDE)) for size in shape]
+    places = np.random.default_rng(0).integers(4, size=cells)
+    squares = (places[:, None, :, None] == np.arange(4).reshape(1, 2, 1, 2)).reshape(2 * cells[0], 2 * cells[1])
+    return np.asarray(squares.repeat(_HELD_OUT_SIDE, 0).repeat(_HELD_OUT_SIDE, 1)[: shape[0], : shape[1]])

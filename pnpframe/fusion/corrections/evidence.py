@@ -1,0 +1,183 @@
+"""What a correction is fitted to."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.bands import Bands, Clean, spectra_of
+from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, under_valid_ms
+from pnpframe.fusion.estimation.noise import cube_noise
+from pnpframe.fusion.estimation.subspace import principal_axes
+from pnpframe.fusion.geometry.scene import Window
+from pnpframe.operators.spectral import mix_bands
+
+# Enough HS components to predict any MS band, and the pixels that each needs if it is not to fit the noise.
+COMPONENTS = 14
+PIXELS_PER_COMPONENT = 12
+_DIRECTIONS = 4
+
+
+class Image:
+    """One image of a window, with what is costly to derive from it. Evidence shares it while it stays the same."""
+
+    def __init__(self, values: Array, *, impute: bool) -> None:
+        self.source = values
+        self.bands = Bands.of(values, "An image")
+        self.clean: Clean = self.bands.clean(values, "float32", impute=impute)
+
+    @cached_property
+    def noise(self) -> Array:
+        return cube_noise(self.clean.values, self.clean.valid)
+
+    def analysis(self, pixels: Array) -> Array:
+        """Takes the live bands to their leading components at these ``pixels``, in units of the noise."""
+        deviations = np.sqrt(self.noise)
+        _, axes = principal_axes(centred(spectra_of(self.clean.values, pixels)) / deviations[:, None])
+        return np.asarray(axes[: max(1, min(COMPONENTS, pixels.sum() // PIXELS_PER_COMPONENT))] / deviations)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Evidence:
+    """A block of a scene, and the two images compared on its HS grid.
+
+    Parameters
+    ----------
+    window : Window
+        The images as they are, with every other correction applied.
+    held_out : array of bool
+        The HS pixels on which the fit will be judged.
+    forced : bool, default False
+        Whether the user asked for this correction, so that it should not decline lightly.
+    previous : Correction, optional
+        Its own last fit, or that of a block nearby, to start from.
+    offset_given : bool, default False
+        Whether the user fixed the mean position of the HS image.
+    pixel_metres : float, optional
+        The side of an MS pixel, if that is known.
+
+    Attributes
+    ----------
+    hs, ms : array of shape (bands, rows, columns)
+        The bands that vary, over the image's peak, with holes filled.
+    components, degraded : array
+        The leading HS components, and the MS image on the HS grid.
+    valid, train : array of bool
+        The HS pixels at which the images can be compared, and those of them that are not held out.
+    """
+
+    window: Window
+    held_out: Array
+    forced: bool = False
+    previous: Any = None
+    offset_given: bool = False
+    pixel_metres: float | None = None
+    _hs: Image
+    _ms: Image
+
+    @property
+    def hs(self) -> Array:
+        return self._hs.clean.values
+
+    @property
+    def ms(self) -> Array:
+        return self._ms.clean.values
+
+    @property
+    def predicts_ms(self) -> bool:
+        """Whether there are enough HS bands to say how bright the MS image should be."""
+        return len(self.hs) > len(self.ms)
+
+    @cached_property
+    def comparable(self) -> Array:
+        """As ``valid``, but also where the images are known to disagree."""
+        window = self.window
+        return under_valid_ms(self._hs.clean.valid & window.usable, self._ms.clean.valid, window.grid)
+
+    @cached_property
+    def valid(self) -> Array:
+        return self.comparable if self.window.disagrees is None else self.comparable & ~self.window.disagrees
+
+    @cached_property
+    def train(self) -> Array:
+        return np.asarray(self.valid & ~self.held_out)
+
+    @cached_property
+    def components(self) -> Array:
+        return mix_bands(self._hs.analysis(self.valid), self.hs)
+
+    @cached_property
+    def degraded(self) -> Array:
+        return self.window.grid.degrade(self.ms)
+
+    def _with(self, **changes: Any) -> "Evidence":
+        """A copy that keeps what was derived so far, for changes on which that does not depend."""
+        result = copy.copy(self)
+        vars(result).update(changes)
+        return result
+
+    def detail(self, image: Array) -> Array:
+        """Each valid pixel of an image on the HS grid, less the mean of its valid neighbours.
+
+        Parameters
+        ----------
+        image : array of shape (bands, rows, columns)
+            Such as ``components`` or ``degraded``.
+        """
+        return np.asarray((image - neighbour_mean(image, self.valid)) * self.valid)
+
+    def unexplained(self, pixels: Array, *, detail: bool = False) -> float:
+        """The share of the degraded MS image's variance that a regression on the HS components leaves.
+
+        It is the geometric mean over the canonical directions, so it depends on no units. Of more than four, it is
+        the fourth root of their product, since a flaw shows in only a few.
+
+        Parameters
+        ----------
+        pixels : array of bool
+            The HS pixels on which it is measured. The regression is fitted to ``train``.
+        detail : bool, default False
+            Whether to compare only how each pixel differs from its neighbours.
+        """
+        sources, targets = self.components, self.degraded
+        if detail:
+            sources, targets = self.detail(sources), self.detail(targets)
+        return unexplained_share(sources, targets, evidence=self, pixels=pixels)
+
+
+def unexplained_share(sources: Array, targets: Array, *, evidence: Evidence, pixels: Array) -> float:
+    errors = (targets - predicted(sources, targets, evidence.train))[:, pixels].astype(np.float64)
+    totals = centred(targets[:, evidence.valid].astype(np.float64))
+    floor = 1e-9 * np.diag(totals.var(1) + 1e-30)
+    left, whole = (np.linalg.slogdet(x @ x.T / x.shape[1] + floor)[1] for x in (errors, totals))
+    return float(np.exp((left - whole) / min(len(targets), _DIRECTIONS)))
+
+
+def regression(sources: Array, targets: Array, weights: Array) -> tuple[Array, Array]:
+    """The matrix and the offsets that take the bands of ``sources`` to ``targets``, for a weight at each pixel."""
+    used = weights > 0
+    shares = weights[used] / weights[used].sum(dtype=np.float64)
+    x = sources[:, used].astype(np.float64)
+    y = targets[:, used].astype(np.float64)
+    x_means, y_means = x @ shares, y @ shares
+    x -= x_means[:, None]
+    gram = x * shares @ x.T
+    matrix = np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-30), x * shares @ y.T).T
+    return matrix, y_means - matrix @ x_means
+
+
+def predicted(sources: Array, targets: Array, weights: Array) -> Array:
+    matrix, offsets = regression(sources, targets, weights)
+    return np.asarray(mix_bands(matrix, sources) + offsets.astype(sources.dtype)[:, None, None])
+
+
+def whitening(errors: Array, weights: Array) -> Array:
+    """The matrix that gives the bands of ``errors`` the identity as their covariance."""
+    used = weights > 0
+    flat = errors[:, used].astype(np.float64)
+    covariance = flat * weights[used] @ flat.T / weights[used].sum()
+    floor = (1e-6 * np.trace(covariance) / len(flat) + 1e-30) * np.eye(len(flat))
+    return np.linalg.inv(np.linalg.cholesky(covariance + floor))

@@ -1,0 +1,123 @@
+"""A scene that is read through its corrections."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from itertools import accumulate, product
+
+import numpy as np
+
+from pnpframe.core.errors import require
+from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.lattice import Resampling
+from pnpframe.fusion.geometry.scene import Scene, Spans, Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """What became of one kind of correction. The misfits are on held-out pixels, and None if it declined at once."""
+
+    name: str
+    correction: Correction | None = None
+    size: str = "none found"
+    misfit_before: float | None = None
+    misfit_after: float | None = None
+    upsampled: bool = False
+    """Whether the HS image was taken back to its own grid, which needs no correction of windows."""
+
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "name": self.name,
+            "applied": self.correction is not None or self.upsampled,
+            "size": self.size,
+            "misfit_before": self.misfit_before,
+            "misfit_after": self.misfit_after,
+        }
+
+
+def in_order(corrections: Iterable[Correction]) -> list[Correction]:
+    return sorted(corrections, key=lambda correction: correction.order)
+
+
+def applied(correction: Correction, window: Window) -> Window:
+    result = correction.apply(window)
+    fits = isinstance(result, Window) and (result.hs.shape, result.ms.shape) == (window.hs.shape, window.ms.shape)
+    require(fits, f"{type(correction).__name__}.apply must return a window of the same shape. Correct the plugin.")
+    return result
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedScene(Scene):
+    findings: tuple[Finding, ...] = ()
+
+    @classmethod
+    def of(cls, scene: Scene, findings: Iterable[Finding]) -> "CorrectedScene":
+        return cls(**{field.name: getattr(scene, field.name) for field in fields(Scene)}, findings=tuple(findings))
+
+    def noting(self, upsampling: Resampling | None) -> "CorrectedScene":
+        """With how the HS image had been upsampled, under the finding about resolution."""
+
+        def noted(finding: Finding) -> Finding:
+            if not upsampling or finding.name != "resolution":
+                return finding
+            size = f"the HS image was {upsampling.describe()}"
+            if finding.correction:
+                return replace(finding, size=f"{size}; {finding.size}")
+            return replace(finding, size=size, upsampled=True, misfit_before=1.0, misfit_after=upsampling.misfit)
+
+        return replace(self, findings=tuple(map(noted, self.findings)))
+
+    @property
+    def corrections(self) -> list[Correction]:
+        return in_order(finding.correction for finding in self.findings if finding.correction)
+
+    def observe(self, rows: Spans | None = None, columns: Spans | None = None) -> Window:
+        """Each span is corrected with a margin around it, so that it comes out as in the whole scene."""
+        spans = [rows or [range(self.shape[0])], columns or [range(self.shape[1])]]
+        if not self.corrections:
+            return super().observe(*spans)
+        if all(len(along[0]) == size for along, size in zip(spans, self.shape, strict=True)):
+            return self._corrected(super().observe())
+
+        window = super().observe(*spans)
+        window = replace(window, disagrees=np.zeros_like(window.usable), ms_guessed=np.zeros(window.grid.shape, bool))
+        starts = [[0, *accumulate(map(len, along))] for along in spans]
+        for (down, top), (across, left) in product(
+            *(zip(*both, strict=False) for both in zip(spans, starts, strict=True))
+        ):
+            self._paste(window, (down, across), at=(top, left))
+        return window
+
+    def _corrected(self, window: Window) -> Window:
+        for correction in self.corrections:
+            window = applied(correction, window)
+        for correction in self.corrections:
+            window = correction._finish(window)
+        return window
+
+    def _paste(self, window: Window, spans: tuple[range, range], *, at: tuple[int, int]) -> None:
+        """Correct one piece of a ``window``, in place."""
+        margin = math.ceil(
+            sum(correction._margin() for correction in self.corrections) * max(self.ratio) + self.blur_extent
+        )
+        padded = [
+            range(max(s.start - margin, 0), min(s.stop + margin, n)) for s, n in zip(spans, self.shape, strict=True)
+        ]
+        piece = self._corrected(Scene.observe(replace(self, boundary="reflect"), [padded[0]], [padded[1]]))
+
+        into = [slice(start, start + len(span)) for start, span in zip(at, spans, strict=True)]
+        source = [slice(s.start - p.start, s.stop - p.start) for s, p in zip(spans, padded, strict=True)]
+        window.ms[:, *into] = piece.ms[:, *source]
+        if piece.ms_guessed is not None and window.ms_guessed is not None:
+            window.ms_guessed[*into] = piece.ms_guessed[*source]
+
+        wanted = [self.coarse_span(axis, slice(span.start, span.stop)) for axis, span in enumerate(spans)]
+        coarse_into, coarse_source = (
+            np.ix_(*((index >= w.start) & (index < w.stop) for index, w in zip(part.lattice, wanted, strict=True)))
+            for part in (window, piece)
+        )
+        window.hs[:, *coarse_into] = piece.hs[:, *coarse_source]
+        window.usable[coarse_into] &= piece.usable[coarse_source]
+        window.covered[coarse_into] = piece.covered[coarse_source]
+        if piece.disagrees is not None and window.disagrees is not None:
+            window.disagrees[coarse_into] = piece.disagrees[coarse_source]

@@ -1,0 +1,227 @@
+"""Each detector element of the HS sensor has its own gain in each band, and a few are dead or hot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.corrections.evidence import Evidence, predicted
+from pnpframe.fusion.corrections.fields import Block, Field
+from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.geometry.scene import Window
+
+# A line needs this many pixels for its mean to say anything.
+_FEWEST_PIXELS = 6
+# The mean spectra of lines vary by about this share of the covariance within a line. The result hardly depends on it.
+_SCENE_SHARE = 0.2
+# Stripes count if the lines' means vary by this multiple of what the scene and the noise allow.
+_SIGNIFICANT = 2.0
+# Gains that differ by less are as likely to be the scene's own, and do no harm.
+_SMALLEST = 0.002
+# An element is broken if its gain is off by this share, and by this many deviations of the others' gains.
+_BROKEN_BY = 0.2
+_BROKEN_DEVIATIONS = 6.0
+# In a band whose mean is below this many noise levels, a gain means nothing.
+_DARKEST = 3.0
+# A line in which more elements seem broken shows something unusual instead.
+_BANDS_PER_BROKEN = 10
+_PER_MEDIAN = 1.4826
+_VARIANCE_OF_MEDIAN = np.pi / 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stripes(Correction):
+    """``hs = gains * true``, with a gain for each band and line.
+
+    Parameters
+    ----------
+    gains : Field
+        One row of it for stripes along the columns, or one column for stripes along the rows. NaN marks an element
+        that is dead or hot, whose values count as missing.
+    """
+
+    gains: Field
+
+    order = 20
+    worth = 0.95
+    local = True
+    _turn = 10
+
+    @classmethod
+    def fit(cls, evidence: Evidence) -> Self | None:
+        lines = [_Lines(evidence, axis) for axis in (1, 2)]
+        striped = max((line for line in lines if line.usable), key=lambda line: line.significance(), default=None)
+        if striped is None:
+            return None
+        significant = evidence.forced or striped.significance() > _SIGNIFICANT
+        gains = striped.gains() if significant else None
+        if gains is None or (np.nanstd(gains) < _SMALLEST and not evidence.forced):
+            gains = striped.only_broken()
+        if gains is None:
+            return None
+        full = evidence._hs.bands.with_dead_bands(gains.T, dead=1.0).T
+        return cls(gains=Field.on(evidence.window, np.expand_dims(full, striped.axis).astype(np.float32)))
+
+    @classmethod
+    def misfit(cls, evidence: Evidence, pixels: Array) -> float:
+        """The share of the HS image that the MS image and the strongest HS components leave, band by band."""
+        hs = evidence.hs
+        smooth = smoothed(evidence.components, 1.0, evidence.valid)
+        strong = evidence.components[: len(hs) // 3]
+        errors = hs - predicted(np.concatenate([strong, smooth[: len(hs) // 2], evidence.degraded]), hs, evidence.train)
+        return float(np.exp(np.mean(np.log(np.mean(errors[:, pixels] ** 2, 1) / (hs.var((1, 2)) + 1e-30) + 1e-12))))
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self], blocks: Sequence[Block]) -> Self:
+        """An element keeps its gain along its whole line, so the blocks' estimates are averaged."""
+        columns = [part for part in parts if part.gains.values.shape[1] == 1]
+        along = 1 if 2 * len(columns) >= len(parts) else 0
+        agreeing = [part.gains for part in parts if part.gains.values.shape[2 - along] == 1]
+        start = min(block[along].start for block in blocks)
+        sums = np.zeros((3, len(agreeing[0].values), max(block[along].stop for block in blocks) - start))
+        for gains in agreeing:
+            values = gains.values.reshape(len(gains.values), -1)
+            place = slice(gains.origin[along] - start, gains.origin[along] - start + values.shape[1])
+            sums[:, :, place] += np.nan_to_num(values), np.isfinite(values), np.isnan(values)
+        totals, working, broken = sums
+        means = np.where(broken > working, np.nan, np.where(working > 0, totals / np.maximum(working, 1), 1))
+        return cls(gains=Field(np.expand_dims(means, 2 - along).astype(np.float32), (start, start)))
+
+    def apply(self, window: Window) -> Window:
+        return replace(window, hs=window.hs / self.gains.within(window))
+
+    def describe(self) -> str:
+        gains = self.gains.values
+        lines = "columns" if gains.shape[1] == 1 else "rows"
+        return (
+            f"the gains of the {lines} differ by {np.sqrt(np.nanmean((gains - 1) ** 2)):.1%} RMS, "
+            f"and {np.isnan(gains).sum()} elements are dead or hot"
+        )
+
+    def draw(self, axes: Any) -> bool:
+        errors = 100 * (self.gains.values.reshape(len(self.gains.values), -1) - 1)
+        limit = 3 * np.nanstd(errors) + 1e-3
+        axes.set_facecolor("black")  # shows through at broken elements
+        image = axes.imshow(errors, "RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+        axes.figure.colorbar(image, label="error of the gain (%)")
+        axes.set(xlabel="HS column" if self.gains.values.shape[1] == 1 else "HS row", ylabel="HS band")
+        return True
+
+
+class _Lines:
+    """The mean spectrum of each line along an ``axis``, against what the spread within the lines allows.
+
+    The degraded MS image joins the HS bands. It has no stripes, so it tells a bright line from a high gain.
+    """
+
+    def __init__(self, evidence: Evidence, axis: int) -> None:
+        self.axis = axis
+        self.bands = len(evidence.hs)
+        used = evidence.train
+        self.counts = used.sum(axis - 1)
+        self.known = self.counts >= _FEWEST_PIXELS
+        self.usable = self.known.sum() >= _FEWEST_PIXELS
+        if not self.usable:
+            return
+
+        both = np.concatenate([evidence.hs, evidence.degraded])
+        means = np.einsum("bij,ij->bj" if axis == 1 else "bij,ij->bi", both, used.astype(both.dtype))
+        means = means / np.maximum(self.counts, 1)
+        within = (both - np.expand_dims(means, axis).astype(both.dtype))[:, used].astype(np.float64)
+        self.means = means[:, self.known]
+        self.levels = np.median(self.means, 1)
+        self.allowed, noise = _allowed(
+            within @ within.T / within.shape[1], within.shape[1], self.counts[self.known].mean()
+        )
+        self.bright = np.flatnonzero(np.abs(self.levels[: self.bands]) > _DARKEST * np.sqrt(noise[: self.bands]))
+        self.usable = len(self.bright) > 0
+        self.deviations = self.means - self.levels[:, None]
+        self.precision = np.linalg.inv(self.allowed)
+
+    def _scores(self) -> Array:
+        """How far each mean is from what the line's other bands predict, in standard deviations."""
+        scores = (self.precision @ self.deviations)[self.bright] / np.sqrt(np.diag(self.precision))[self.bright, None]
+        return np.asarray(scores - np.median(scores, 1, keepdims=True))
+
+    def significance(self) -> float:
+        """A stripe differs from the lines beside it. What the scene leaves in the scores is mostly smooth."""
+        steps = np.diff(self._scores(), 2, axis=1) / np.sqrt(6)
+        return float((_PER_MEDIAN * np.median(np.abs(steps))) ** 2)
+
+    def only_broken(self) -> Array | None:
+        sizes = (np.abs(self.levels) * np.sqrt(np.diag(self.precision)))[self.bright, None]
+        suspect = np.abs(self._scores()) > np.maximum(_BROKEN_DEVIATIONS, _BROKEN_BY * sizes)
+        gains = self.gains() if suspect.any() else None
+        return np.where(np.isnan(gains), np.nan, 1.0) if gains is not None and np.isnan(gains).any() else None
+
+    def gains(self) -> Array:
+        """The posterior mean of each gain, for a spread of gains that is estimated along with them."""
+        bright = self.bright
+        # A gain shows in proportion to its line's brightness, so the spread is measured on the brighter half.
+        relative = (
+            self._scores() / np.sqrt(np.diag(self.precision))[bright, None] / (np.abs(self.means[bright]) + 1e-30)
+        )
+        spread = _PER_MEDIAN * float(
+            np.median(np.abs(relative[np.abs(self.means[bright]) >= np.abs(self.levels[bright, None])]))
+        )
+
+        deviations, allowed = self._recentred(spread)
+        errors = np.array(
+            [self._errors_of(line, spread, deviations[:, line], allowed) for line in range(self.means.shape[1])]
+        ).T
+        # A gain that all lines share cannot be told from the scene.
+        errors -= np.nanmean(np.where(np.isnan(errors).all(1, keepdims=True), 0, errors), 1, keepdims=True)
+        gains = np.ones((self.bands, len(self.known)))
+        gains[np.ix_(bright, self.known)] = 1 + errors
+        return gains
+
+    def _recentred(self, spread: float) -> tuple[Array, Array]:
+        """The deviations and what is allowed, for levels that are a smooth spectrum, and known only so well.
+
+        A median for each band is no spectrum of the scene. In a dark line its errors would pass for broken elements.
+        """
+        variances = np.zeros(len(self.levels))
+        variances[self.bright] = (spread * self.levels[self.bright]) ** 2
+        stripes = variances[:, None] * np.linalg.solve(self.allowed + np.diag(variances), self.deviations)
+        unsure = _VARIANCE_OF_MEDIAN * variances / self.means.shape[1]
+        return self.deviations - np.median(stripes, 1, keepdims=True), self.allowed + np.diag(unsure)
+
+    def _errors_of(self, line: int, spread: float, deviations: Array, allowed: Array) -> Array:
+        """Each gain of one line, less 1. NaN for a broken element."""
+        bright = self.bright
+        means = self.means[bright, line]
+        covariance = allowed.copy()
+        covariance[bright, bright] += (spread * means) ** 2
+        precision = np.linalg.inv(covariance)
+
+        broken = np.zeros(len(bright), bool)
+        for _ in range(len(bright) // _BANDS_PER_BROKEN + 1):
+            weighted = precision[bright] @ deviations
+            own = np.maximum(np.diag(precision)[bright], 1e-30)
+            offsets = weighted / own  # each from what the line's other bands predict
+            large = np.abs(offsets) > _BROKEN_BY * np.maximum(np.abs(means - offsets), np.abs(self.levels[bright]))
+            surprise = np.abs(weighted) / np.sqrt(own) * (large & ~broken)
+            if surprise.max() < _BROKEN_DEVIATIONS:
+                break
+            # A broken element drags its whole line, so only the worst is taken out at a time.
+            broken[surprise.argmax()] = True
+            column = precision[:, bright[surprise.argmax()]].copy()
+            precision -= np.outer(column, column) / own[surprise.argmax()]
+        errors = spread**2 * means * (precision[bright] @ deviations)
+        return np.where(broken, np.nan, np.clip(errors, -_BROKEN_BY, _BROKEN_BY))
+
+
+def _allowed(within: Array, pixels: int, per_line: float) -> tuple[Array, Array]:
+    """The covariance of a line's mean without stripes, and each band's noise. Only noise averages out."""
+    sizes = np.sqrt(np.diag(within)) + 1e-15
+    correlation = within / np.outer(sizes, sizes) + 1e-7 * np.eye(len(within))
+    ratio = min(len(within) / pixels, 0.8)
+    noise = sizes**2 / np.diag(np.linalg.inv(correlation)) / (1 - ratio)
+    scales = np.sqrt(noise)
+    values, vectors = np.linalg.eigh(within / np.outer(scales, scales))
+    signal = np.maximum(values - (1 + np.sqrt(ratio)) ** 2, 0)
+    white = (vectors * (_SCENE_SHARE * signal + 1 / per_line)) @ vectors.T
+    return white * np.outer(scales, scales), noise

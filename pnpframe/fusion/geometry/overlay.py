@@ -1,0 +1,180 @@
+"""A bounded sample of a scene, on which a geometry can be scored."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.bands import Bands, spectra_of
+from pnpframe.fusion.estimation.comparison import centred, comparable, neighbour_correlation, neighbour_mean
+from pnpframe.fusion.estimation.noise import cube_noise, image_noise
+from pnpframe.fusion.estimation.subspace import LARGEST_RANK, principal_axes
+from pnpframe.fusion.geometry.grid import Grid, Spectrum
+from pnpframe.fusion.geometry.scene import Scene
+
+# The sample is 2×2 windows of about this many MS pixels a side, within these limits in HS pixels.
+# A larger one pins the blur down better, and every step of the fit takes longer.
+_WINDOWS = 2
+_WINDOW_SIDE = 200
+_HS_SIDES = (24, 50)
+# A fit that is repeated many times gets a part of this many such windows a side.
+_PART_WINDOWS = 1.3
+# Under a warp every MS pixel must be blurred in each step of the fit, so only this many components are.
+_DISPLACED_BANDS = 3
+# The border is left out of the fit, since the boundary is not known yet, unless less than this share would remain.
+_LEAST_INTERIOR = 0.4
+# With fewer pixels for each HS component, the components would explain any image.
+_PIXELS_PER_COMPONENT = 8
+# The share of the MS noise that is topped up. It is below 1 because texture inflates the estimate of that noise.
+_NOISE_TOP_UP = 0.8
+# No usual blur keeps more of white noise than this, over the area of an HS pixel.
+_LARGEST_ENERGY = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overlay:
+    """Leading HS components, the MS image, and the HS pixels at which to compare them."""
+
+    hs: Array
+    ms: Array
+    ms_noise: Array
+    grid: Grid
+    fitted: Array
+    border: Array
+    components: Array
+    """An orthonormal basis of the centred HS components at the fitted pixels."""
+    sharpening: float = 0.0
+    """Both images are compared less this multiple of the mean of each pixel's neighbours."""
+    doubt: float = 0.0
+    """From 0 to 1: how far content that only one image has may mislead a fit."""
+
+    @property
+    def count(self) -> int:
+        return len(self.components)
+
+    def degraded(self, grid: Grid) -> Array:
+        """The MS image as ``grid`` samples it at the fitted pixels, centred."""
+        if grid.displacement is None:
+            return self._compared(grid.degrade(self.ms))
+        return self._compared(self._spectrum.blurred(grid.psf).at(grid.positions()).astype(np.float64))
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self.ms, self.grid)
+
+    def _compared(self, image: Array) -> Array:
+        if self.sharpening:
+            image = image - self.sharpening * neighbour_mean(image, self.fitted)
+        return centred(image[:, self.fitted])
+
+    def sharpened(self, amount: float, *, pull: bool = True) -> "Overlay":
+        sharpened = replace(self, sharpening=amount, doubt=amount * pull)
+        return replace(sharpened, components=np.linalg.qr(sharpened._compared(self.hs).T)[0])
+
+    def smoothness(self, grid: Grid) -> float:
+        """How far the errors of prediction under ``grid`` are shared by neighbours: 0 for noise, 1 for content."""
+        degraded = self.degraded(grid)
+        errors = np.zeros((len(degraded), *self.fitted.shape))
+        errors[:, self.fitted] = degraded - degraded @ self.components @ self.components.T
+        return float(np.mean(neighbour_correlation(errors, self.fitted)))
+
+    def misfit(self, grid: Grid | None = None) -> float:
+        """``sum log(1 - rho^2)`` over the canonical correlations of the HS and the degraded MS image."""
+        spatial = (grid or self.grid).sampling()
+        degraded = self.degraded(grid or self.grid)
+        # A wider blur also averages more noise away. Topping that noise up keeps the width unbiased.
+        spare = max(0, _LARGEST_ENERGY / math.prod(self.grid.ratio) - spatial.energy) * self.count
+        spare *= 1 + self.sharpening**2 / 4  # the noise of four neighbours comes in too
+        total = degraded @ degraded.T + np.diag(_NOISE_TOP_UP * spare * self.ms_noise + 1e-9 * self.count)
+        explained = degraded @ self.components
+        return float(np.linalg.slogdet(total - explained @ explained.T)[1] - np.linalg.slogdet(total)[1])
+
+
+def overlay_of(scene: Scene, *, with_border: bool = False) -> Overlay:
+    window = scene.sample(_WINDOWS, _window_side(scene.ratio))
+    hs = Bands.of(window.hs, scene.hs.label).clean(window.hs, "float64", impute=True)
+    ms = Bands.of(window.ms, scene.ms.label).clean(window.ms, "float64", impute=False)
+    return overlay_on(
+        hs.values,
+        ms.values,
+        noise=cube_noise(hs.values, hs.valid),
+        ms_valid=window.trusted_ms(ms.valid),
+        grid=window.grid,
+        valid=comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid),
+        border=window.border,
+        with_border=with_border,
+    )
+
+
+def _window_side(ratio: tuple[float, float]) -> int:
+    return int(np.clip(round(_WINDOW_SIDE / max(ratio)), *_HS_SIDES))
+
+
+def overlay_on(
+    hs: Array,
+    ms: Array,
+    *,
+    noise: Array,
+    ms_valid: Array,
+    grid: Grid,
+    valid: Array,
+    border: Array,
+    with_border: bool = False,
+) -> Overlay:
+    """Of images without holes. ``noise`` is that of the HS bands."""
+    interior = valid & ~border
+    fitted = valid if with_border or interior.sum() < _LEAST_INTERIOR * valid.sum() else interior
+    white = hs / np.sqrt(noise)[:, None, None]  # or absorption bands would lead the components
+    _, axes = principal_axes(centred(spectra_of(white, fitted)))
+    components = np.tensordot(axes[: max(1, min(LARGEST_RANK, fitted.sum() // _PIXELS_PER_COMPONENT))], white, 1)
+    sharp = ms / (ms.std((1, 2), keepdims=True, dtype=np.float64) + 1e-30)
+    return Overlay(
+        hs=components,
+        ms=sharp,
+        ms_noise=image_noise(sharp, ms_valid),
+        grid=grid,
+        fitted=fitted,
+        border=valid & border,
+        components=np.linalg.qr(centred(components[:, fitted]).T)[0],
+    )
+
+
+def central_part(overlay: Overlay) -> Overlay:
+    """A part that is quick to score, around the middle of the fitted pixels."""
+    grid = overlay.grid
+    side = _PART_WINDOWS * _window_side(grid.ratio)
+    reach = 2 * max(grid.psf.extent(0), grid.psf.extent(1)) + max(grid.ratio)
+    reach += 0 if grid.displacement is None else float(np.abs(grid.displacement).max())
+    coarse, fine = [], []
+    for centres, fitted, size in zip((grid.rows, grid.columns), np.nonzero(overlay.fitted), grid.shape, strict=True):
+        start = int(np.clip(np.median(fitted) - side / 2, 0, max(len(centres) - side, 0)))
+        coarse.append(slice(start, start + round(side)))
+        first, last = centres[coarse[-1]][[0, -1]]
+        fine.append(slice(max(int(first - reach), 0), min(int(last + reach) + 1, size)))
+    fitted = overlay.fitted[*coarse]
+    if grid.boundary == "wrap" or fitted.sum() < _PIXELS_PER_COMPONENT * len(overlay.hs):
+        return overlay
+
+    ms, noise = np.ascontiguousarray(overlay.ms[:, *fine]), overlay.ms_noise
+    if grid.displacement is not None and len(ms) > _DISPLACED_BANDS:
+        axes = principal_axes(centred(spectra_of(ms, None)))[1][:_DISPLACED_BANDS]
+        ms, noise = np.tensordot(axes, ms, 1), axes**2 @ noise
+    part = replace(
+        grid,
+        shape=(ms.shape[1], ms.shape[2]),
+        rows=grid.rows[coarse[0]] - fine[0].start,
+        columns=grid.columns[coarse[1]] - fine[1].start,
+        displacement=None if grid.displacement is None else grid.displacement[:, *coarse],
+    )
+    cropped = replace(
+        overlay,
+        hs=overlay.hs[:, *coarse],
+        ms=ms,
+        ms_noise=noise,
+        grid=part,
+        fitted=fitted,
+        border=overlay.border[*coarse],
+    )
+    return cropped.sharpened(overlay.sharpening)
