@@ -131,6 +131,16 @@ def test_flaws_are_corrected_together(sound, everyday):
     assert psnr(everyday[1], sound.truth) > psnr(sound.result, sound.truth) - 2
 
 
+def test_holes_and_constant_bands_stay_what_they_are(sound, everyday):
+    hs, ms = (image.copy() for image in everyday[0])
+    hs[-3:, -3:] = ms[:10, :10] = np.nan
+    result = pnpframe.fuse(np.insert(hs, 7, 0.3, 2), np.insert(ms, 0, 3, 2))
+    assert set(found(result)) == set(found(everyday[1]))
+    fused = values(result)
+    assert np.isnan(fused[[0, -1], [0, -1]]).all()
+    np.testing.assert_array_equal(fused[12:80, 12:80, 7], np.float32(0.3))
+
+
 def test_any_window_is_corrected_as_in_the_whole_scene(everyday):
     scene = everyday[1]._source
     whole, part = scene.observe(), scene.observe([range(32, 64)], [range(48, 80)])

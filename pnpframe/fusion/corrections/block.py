@@ -106,7 +106,8 @@ class BlockFit:
                     self._refit_geometry(freedom)
                     if kind.cls.local:  # what it missed under the old blur would pass for another flaw
                         self._judge(kind)
-            if set(self.active) == before:
+            # A block that finds what those beside it found needs no second opinion.
+            if set(self.active) in (before, before | set(self._starts)):
                 break
         for kind in kinds:
             if kind.name in self.active and kind.cls._gains_from_all:

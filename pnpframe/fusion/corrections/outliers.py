@@ -113,7 +113,8 @@ class Outliers(Correction):
         hs, _ = filled(window.hs)
         ms, _ = filled(window.ms)
         expected = self._expected(window, hs)
-        errors = np.linalg.norm((grid.degrade(ms) - expected) / (ms.std((1, 2), keepdims=True) + 1e-30), axis=0)
+        spreads = np.ptp(ms, (1, 2), keepdims=True)
+        errors = np.linalg.norm((grid.degrade(ms) - expected) / np.where(spreads > 0, spreads, np.inf), axis=0)
         rim = (errors < _RIM * ndimage.maximum_filter(errors, 3)) & ~ndimage.binary_erosion(
             window.disagrees, border_value=1
         )

@@ -31,7 +31,7 @@ def regridded(
     gains = np.zeros((len(hs), len(seen)))
     if valid.sum() >= PIXELS_PER_COMPONENT * len(seen):
         gains, _ = regression(seen - neighbour_mean(seen, valid), rest - neighbour_mean(rest, valid), valid)
-    rest -= mix_bands(gains, seen)
+    rest, _ = filled(hs - mix_bands(gains, seen))  # a neighbour says more about the rest than about the value
 
     # Interpolating noise would smooth it into something like scene, so the weak components only move by whole pixels.
     basis, analysis = _strong_components(rest, np.asarray(~missing.all(0)))

@@ -7,6 +7,7 @@ from itertools import accumulate, product
 
 import numpy as np
 
+from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.interface import Correction
 from pnpframe.fusion.corrections.lattice import Resampling
@@ -43,7 +44,20 @@ def applied(correction: Correction, window: Window) -> Window:
     result = correction.apply(window)
     fits = isinstance(result, Window) and (result.hs.shape, result.ms.shape) == (window.hs.shape, window.ms.shape)
     require(fits, f"{type(correction).__name__}.apply must return a window of the same shape. Correct the plugin.")
-    return result
+    return _with_constants_of(window, result)
+
+
+def _with_constants_of(before: Window, after: Window) -> Window:
+    """A constant band carries no data. If a correction made it vary, it would pass for one that does."""
+
+    def restored(old: Array, new: Array) -> Array:
+        if new is old:
+            return new
+        flat = old.reshape(len(old), -1)
+        constant = np.fmin.reduce(flat, 1) == np.fmax.reduce(flat, 1)
+        return np.where(constant[:, None, None], old, new) if constant.any() else new
+
+    return replace(after, hs=restored(before.hs, after.hs), ms=restored(before.ms, after.ms))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +106,7 @@ class CorrectedScene(Scene):
         for correction in self.corrections:
             window = applied(correction, window)
         for correction in self.corrections:
-            window = correction._finish(window)
+            window = _with_constants_of(window, correction._finish(window))
         return window
 
     def _paste(self, window: Window, spans: tuple[range, range], *, at: tuple[int, int]) -> None:

@@ -95,10 +95,11 @@ class Stripes(Correction):
 
     def describe(self) -> str:
         gains = self.gains.values
+        broken = np.isnan(gains).sum()
         lines = "columns" if gains.shape[1] == 1 else "rows"
         return (
             f"the gains of the {lines} differ by {np.sqrt(np.nanmean((gains - 1) ** 2)):.1%} RMS, "
-            f"and {np.isnan(gains).sum()} elements are dead or hot"
+            f"and {broken} {'element is' if broken == 1 else 'elements are'} dead or hot"
         )
 
     def draw(self, axes: Any) -> bool:

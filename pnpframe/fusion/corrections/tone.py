@@ -20,7 +20,7 @@ _BENDS = (-0.45, 0.45)
 _STRAIGHT = (1.0, 0.0, 0.0)
 # Cameras compress their highlights. A curve that does the opposite, or nearly nothing, only makes up for haze.
 _LEAST_EXPONENT = 1.1
-# The search is made if changing the exponent by this factor lowers the mean log error by this much.
+# The search is made if raising the exponent by this factor lowers the mean log error by this much.
 _PROBE = 1.15
 _PROMISING = 0.01
 # The bends are kept if they lower the mean log error by this much.
@@ -121,9 +121,8 @@ def _curve(levels: Array, shape: tuple[float, float, float]) -> Array:
 
 
 def _promise(evidence: Evidence, pixels: Array) -> float:
-    """How far the mean log error falls with a somewhat larger or smaller exponent."""
-    lower, same, higher = (_log_error(evidence, pixels, (exponent, 0, 0)) for exponent in (1 / _PROBE, 1, _PROBE))
-    return same - min(lower, higher)
+    """How far the mean log error falls with a somewhat larger exponent."""
+    return _log_error(evidence, pixels, _STRAIGHT) - _log_error(evidence, pixels, (_PROBE, 0, 0))
 
 
 def _log_error(evidence: Evidence, pixels: Array, shape: tuple[float, float, float]) -> float:
