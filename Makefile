@@ -13,7 +13,7 @@ test: install-dev
 	@set -e; for plugin in plugins/pnpframe-*; do \
 		if $(BIN)/pip show -q $${plugin#plugins/} 2>/dev/null; then (cd $$plugin && ../../$(BIN)/pytest -q); fi; \
 	done
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ class Check:
         return self.required and not self.holds
 
     def describe(self) -> str:
+        """The outcome in words."""
         parts = [f"{self.subject}: '{self.property}' {'holds' if self.holds else 'fails'}, measured {self.value:.6g}"]
         return "\n  ".join([*parts, *filter(None, (self.note, self.example and f"smallest example: {self.example}"))])
 
