@@ -33,8 +33,8 @@ from .core.properties import Property as Property
 from .core.threads import parallel_map as parallel_map
 from .core.tuning import Tuning as Tuning
 from .experiments.demo import demo as demo
-from .fusion.corrections.evidence import Evidence as Evidence
-from .fusion.corrections.interface import Correction as Correction
+from .fusion.corrections.framework.evidence import Evidence as Evidence
+from .fusion.corrections.framework.interface import Correction as Correction
 from .fusion.geometry.scene import Window as Window
 from .fusion.methods.interface import Fused as Fused
 from .fusion.methods.interface import Method as Method

@@ -8,9 +8,9 @@ from pnpframe.core.algorithm import Callback
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, part_of, silent
-from pnpframe.fusion.corrections.scene import CorrectedScene
-from pnpframe.fusion.corrections.stage import correct
-from pnpframe.fusion.corrections.upsampled import on_own_grid
+from pnpframe.fusion.corrections.framework.scene import CorrectedScene
+from pnpframe.fusion.corrections.framework.stage import correct
+from pnpframe.fusion.corrections.geometry.upsampled import on_own_grid
 from pnpframe.fusion.diagnosis.verdict import Diagnosis, diagnose
 from pnpframe.fusion.estimation.calibration import Calibration, calibrate
 from pnpframe.fusion.geometry.alignment import align
@@ -78,7 +78,8 @@ def prepare(candidates: list[Scene], recipe: Recipe, *, psf_given: bool, progres
     candidates, upsampling = on_own_grid(candidates, recipe.settings.forward, examined=examined, psf_given=psf_given)
     scene = register(candidates, recipe.settings.forward, psf_given=psf_given)
     tell = part_of(progress, "Looking for flaws", 0, SOLVING_BEGINS)
-    return correct(scene, recipe.settings, recipe.corrections, psf_given=psf_given, tell=tell).noting(upsampling)
+    corrected = correct(scene, recipe.settings, recipe.corrections, psf_given=psf_given, tell=tell)
+    return corrected.noting_upsampling(upsampling.describe(), misfit=upsampling.misfit) if upsampling else corrected
 
 
 def run(request: Request) -> Fusion:

@@ -10,7 +10,7 @@ from pnpframe.core.algorithm import Algorithm
 from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.diagnosis.matching import Matcher, fit_matcher, match
 from pnpframe.fusion.estimation.bands import fill_holes
 from pnpframe.fusion.estimation.calibration import Calibration

@@ -2,7 +2,9 @@
 
 from pnpframe import algorithms, denoisers, operators
 from pnpframe.denoisers import scikit_image
-from pnpframe.fusion.corrections import detectors, light, outliers, resolution, stripes, tone, warp
+from pnpframe.fusion.corrections.content import outliers
+from pnpframe.fusion.corrections.geometry import detectors, resolution, warp
+from pnpframe.fusion.corrections.radiometry import light, stripes, tone
 from pnpframe.fusion.methods.automatic import HyDeFuse, Mixture
 from pnpframe.fusion.methods.paper import PaperHyDeFuse
 from pnpframe.io import arrays, compact, envi, gdal, hdf5, matlab, netcdf, tiff

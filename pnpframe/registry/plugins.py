@@ -13,7 +13,7 @@ from pnpframe.core.algorithm import Algorithm
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import InputError, unknown, warn
 from pnpframe.core.operator import LinearOperator
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.methods.interface import Method
 from pnpframe.io.format import Format
 from pnpframe.registry import builtins

@@ -13,7 +13,7 @@ from pnpframe.api.pictures import FALSE_COLOUR, TRUE_COLOUR, before, colour_band
 from pnpframe.api.result import Result
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
-from pnpframe.fusion.corrections.scene import CorrectedScene
+from pnpframe.fusion.corrections.framework.scene import CorrectedScene
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.parameters import Radiometry

@@ -10,7 +10,7 @@ from helpers import coarsened, found, install, psnr, python, values
 from scipy import ndimage
 
 import pnpframe
-from pnpframe.fusion.corrections import stage
+from pnpframe.fusion.corrections.framework import stage
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result is doubtful")
 

@@ -8,7 +8,7 @@ from helpers import block_means, found, psnr, resized, values
 from scipy import ndimage
 
 import pnpframe
-from pnpframe.fusion.corrections.lattice import find_resampling
+from pnpframe.fusion.corrections.geometry.lattice import find_resampling
 from pnpframe.fusion.geometry.extras import with_extras
 from pnpframe.io.labelled import from_xarray
 from pnpframe.io.raster import Raster

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, ndimage
 
-from pnpframe.fusion.corrections.evidence import regression
-from pnpframe.fusion.corrections.regridding import _gains
+from pnpframe.fusion.corrections.framework.evidence import regression
+from pnpframe.fusion.corrections.geometry.regridding import _gains
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import neighbour_mean
 from pnpframe.operators import Blur

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import Evidence, predicted, regression, whitening
-from pnpframe.fusion.corrections.fields import Block, Field, mosaic
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted, regression, whitening
+from pnpframe.fusion.corrections.framework.fields import Block, Field, mosaic
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.comparison import neighbour_correlation, smoothed
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.spectral import mix_bands

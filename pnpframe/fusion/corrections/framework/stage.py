@@ -8,10 +8,10 @@ from itertools import groupby, pairwise, product
 import numpy as np
 
 from pnpframe.core.threads import parallel_map
-from pnpframe.fusion.corrections.block import BlockFit, Freedom, Kind
-from pnpframe.fusion.corrections.fields import BLOCK_MARGIN, Block, Field
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.scene import CorrectedScene, Finding
+from pnpframe.fusion.corrections.framework.block import BlockFit, Freedom, Kind
+from pnpframe.fusion.corrections.framework.fields import BLOCK_MARGIN, Block, Field
+from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.framework.scene import CorrectedScene, Finding
 from pnpframe.fusion.geometry.registration import with_boundary
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.settings import FusionSettings

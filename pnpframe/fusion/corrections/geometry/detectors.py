@@ -9,10 +9,10 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import parallel_map
-from pnpframe.fusion.corrections.evidence import Evidence
-from pnpframe.fusion.corrections.fields import in_words
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.regridding import regridded
+from pnpframe.fusion.corrections.framework.evidence import Evidence
+from pnpframe.fusion.corrections.framework.fields import in_words
+from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.geometry.regridding import regridded
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import under_valid_ms
 from pnpframe.fusion.geometry.blur import fit_bell

@@ -7,7 +7,7 @@ can be sampled anywhere. Only the rest is interpolated: ``G A ms + interpolate(h
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import PIXELS_PER_COMPONENT
+from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT
 from pnpframe.fusion.estimation.bands import Filling, spectra_of
 from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, neighbour_sum
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, sorted_axes

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import Evidence, regression, whitening
-from pnpframe.fusion.corrections.fields import Block, Field, mosaic
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.evidence import Evidence, regression, whitening
+from pnpframe.fusion.corrections.framework.fields import Block, Field, mosaic
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.fusion.estimation.subspace import principal_axes

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import COMPONENTS, PIXELS_PER_COMPONENT, Evidence, predicted
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.evidence import COMPONENTS, PIXELS_PER_COMPONENT, Evidence, predicted
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.bands import filled, spectra_of
 from pnpframe.fusion.estimation.comparison import centred, smoothed
 from pnpframe.fusion.estimation.subspace import principal_axes

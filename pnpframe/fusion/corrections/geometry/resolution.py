@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import Evidence, predicted
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.lattice import Resampling, find_resampling, periodic
+from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted
+from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.geometry.lattice import Resampling, find_resampling, periodic
 from pnpframe.fusion.estimation import sharpening
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import smoothed

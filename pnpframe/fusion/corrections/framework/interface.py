@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import Evidence
+from pnpframe.fusion.corrections.framework.evidence import Evidence
 from pnpframe.fusion.geometry.scene import Window
 
 

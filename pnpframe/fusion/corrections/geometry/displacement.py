@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.evidence import Evidence, predicted, whitening
-from pnpframe.fusion.corrections.spline import SplineFit
+from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted, whitening
+from pnpframe.fusion.corrections.geometry.spline import SplineFit
 from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.operators.filters import relative_eigh
 from pnpframe.operators.spectral import mix_bands

@@ -8,9 +8,9 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError, require
-from pnpframe.fusion.corrections.evidence import PIXELS_PER_COMPONENT, Evidence, Image
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.scene import Finding, applied, in_order
+from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, Image
+from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.framework.scene import Finding, applied, in_order
 from pnpframe.fusion.geometry.overlay import central_part, overlay_on
 from pnpframe.fusion.geometry.registration import refitted
 from pnpframe.fusion.geometry.scene import Window

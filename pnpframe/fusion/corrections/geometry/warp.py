@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.corrections.displacement import Displacement
-from pnpframe.fusion.corrections.evidence import Evidence, unexplained_share
-from pnpframe.fusion.corrections.fields import Block, Field, in_words, mosaic
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.regridding import regridded
+from pnpframe.fusion.corrections.framework.evidence import Evidence, unexplained_share
+from pnpframe.fusion.corrections.framework.fields import Block, Field, in_words, mosaic
+from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.geometry.displacement import Displacement
+from pnpframe.fusion.corrections.geometry.regridding import regridded
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import smoothed, under_valid_ms
 from pnpframe.fusion.geometry.scene import Window

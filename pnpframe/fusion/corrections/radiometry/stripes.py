@@ -8,9 +8,9 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import parallel_map
-from pnpframe.fusion.corrections.evidence import Evidence, predicted
-from pnpframe.fusion.corrections.fields import Block, Field
-from pnpframe.fusion.corrections.interface import Correction
+from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted
+from pnpframe.fusion.corrections.framework.fields import Block, Field
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.fusion.geometry.scene import Window
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
-from pnpframe.fusion.corrections.interface import Correction
-from pnpframe.fusion.corrections.lattice import Resampling
+from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.geometry.scene import Scene, Spans, Window
 
 # A sample's pieces and their margins cover about this many times its own area.
@@ -73,16 +72,16 @@ class CorrectedScene(Scene):
     def of(cls, scene: Scene, findings: Iterable[Finding]) -> "CorrectedScene":
         return cls(**{own.name: getattr(scene, own.name) for own in fields(Scene)}, findings=tuple(findings))
 
-    def noting(self, upsampling: Resampling | None) -> "CorrectedScene":
-        """With how the HS image had been upsampled, under the finding about resolution."""
+    def noting_upsampling(self, how: str, *, misfit: float) -> "CorrectedScene":
+        """With ``how`` the HS image had been upsampled, under the finding about resolution."""
 
         def noted(finding: Finding) -> Finding:
-            if not upsampling or finding.name != "resolution":
+            if finding.name != "resolution":
                 return finding
-            size = f"the HS image was {upsampling.describe()}"
+            size = f"the HS image was {how}"
             if finding.correction:
                 return replace(finding, size=f"{size}; {finding.size}")
-            return replace(finding, size=size, upsampled=True, misfit_before=1.0, misfit_after=upsampling.misfit)
+            return replace(finding, size=size, upsampled=True, misfit_before=1.0, misfit_after=misfit)
 
         return replace(self, findings=tuple(map(noted, self.findings)))
 

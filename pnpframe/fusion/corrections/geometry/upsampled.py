@@ -6,7 +6,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
-from pnpframe.fusion.corrections.lattice import MARGIN, Lattice, Resampling, find_resampling
+from pnpframe.fusion.corrections.geometry.lattice import MARGIN, Lattice, Resampling, find_resampling
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.geometry.alignment import SAME_PIXELS
 from pnpframe.fusion.geometry.scene import Scene

@@ -1,0 +1,1 @@
+"""What all corrections share: their interface, the evidence, the order of fitting, and blocks."""

@@ -1,0 +1,1 @@
+"""Where each pixel and band of either image looked, and how sharply."""

@@ -1,0 +1,1 @@
+"""Gains, offsets and tone."""
