@@ -1,5 +1,6 @@
 ratio: null
 offset: null
 boundary: null
+orientation: null
 weight: null
 beta: exact

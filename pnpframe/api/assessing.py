@@ -124,7 +124,7 @@ def _contenders(methods: Sequence[str | Method] | None, overrides: Sequence[str]
 def _fused(case: Case, scene: Scene, choices: Choices, *, response: Array | None, own_noise: bool) -> pipeline.Fusion:
     """``own_noise`` is false for a case whose noise is no longer what the user may have stated."""
     settings = choices.recipe.settings
-    forward = replace(settings.forward, ratio=case.ratio, offset=case.offset, boundary=scene.boundary)
+    forward = replace(settings.forward, ratio=case.ratio, offset=case.offset, boundary=scene.boundary, orientation=None)
     settings = replace(settings, forward=forward)
     if not own_noise:
         settings = replace(settings, hs=replace(settings.hs, noise=None), ms=replace(settings.ms, noise=None))

@@ -174,6 +174,8 @@ class Result:
             ratio = "[{:.7g},{:.7g}]".format(*used["ratio"])
             offset = "[{:.7g},{:.7g}]".format(*np.round(used["offset"], 3) + 0.0)
             lines["geometry"] = f"ratio {ratio}, offset {offset}, {used['boundary']}, blur {used['psf']}"
+            if (orientation := used.get("orientation", "as-is")) != "as-is":
+                lines["orientation"] = f"the HS image was brought upright by {orientation}"
         levels = [f"{key[:2].upper()} {np.median(used[key]):.3g}" for key in ("hs_noise", "ms_noise") if key in used]
         lines["noise"] = ", ".join(levels) + (f"; rank {used['rank']}" if "rank" in used else "")
         if self.quality:

@@ -44,6 +44,7 @@ def sensor_parameters(scene: Scene, calibration: Calibration) -> dict[str, Any]:
     return {
         "ratio": list(scene.ratio),
         "offset": list(scene.stated_offset),
+        "orientation": scene.orientation.label,
         "boundary": scene.boundary,
         "border_used": scene.trust_border,
         "psf": scene.psf.label,

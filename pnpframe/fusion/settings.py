@@ -51,6 +51,7 @@ class Geometry:
 class Forward(Geometry):
     weight: float | None
     beta: str
+    orientation: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

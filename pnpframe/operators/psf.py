@@ -108,6 +108,17 @@ class PSF:
             kernel = np.apply_along_axis(np.convolve, 1, np.apply_along_axis(np.convolve, 0, kernel, rows), columns)
         return from_kernel(kernel)
 
+    def scaled(self, factor: float) -> "PSF":
+        """The same shape, ``factor`` times as wide."""
+        row, column = self.terms[0]
+        if factor == 1:
+            return self
+        if isinstance(row, Bell) and isinstance(column, Bell):
+            return bell(factor * row.sigma, factor * column.sigma, row.power)
+        down, across = (math.ceil(factor * self.reach(axis)) for axis in (0, 1))
+        kernel = self._sampled(np.arange(-down, down + 1) / factor, np.arange(-across, across + 1) / factor)
+        return from_kernel(kernel, self.label)
+
     def moments(self) -> tuple[Array, Array]:
         """Along each axis: the centre, and the standard deviation, which is at least that of a pixel."""
         kernel = np.abs(self.kernel())

@@ -3,7 +3,7 @@
 from pnpframe import algorithms, denoisers, operators
 from pnpframe.denoisers import scikit_image
 from pnpframe.fusion.corrections.content import outliers
-from pnpframe.fusion.corrections.geometry import detectors, resolution, warp
+from pnpframe.fusion.corrections.geometry import detectors, footprints, ms_bands, resolution, warp
 from pnpframe.fusion.corrections.radiometry import light, stripes, tone
 from pnpframe.fusion.methods.automatic import HyDeFuse, Mixture
 from pnpframe.fusion.methods.paper import PaperHyDeFuse
@@ -101,4 +101,6 @@ def pnpframe_corrections() -> dict[str, type]:
         "light": light.Light,
         "tone": tone.Tone,
         "resolution": resolution.Resolution,
+        "footprints": footprints.Footprints,
+        "ms_bands": ms_bands.MsBands,
     }

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, ndimage
 
 from pnpframe.fusion.corrections.framework.evidence import regression
-from pnpframe.fusion.corrections.geometry.regridding import _gains
+from pnpframe.fusion.corrections.framework.regridding import detail_gains
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.comparison import neighbour_mean
 from pnpframe.operators import Blur
@@ -49,11 +49,11 @@ def test_points_are_interpolated_as_a_grid_is_and_have_their_slopes(rng, boundar
         np.testing.assert_allclose(slope, (surface.at(places + step) - surface.at(places - step)) / 2e-3, atol=5e-3)
 
 
-def test_the_gains_of_details_need_no_hs_details(rng):
+def test_thedetail_gains_of_details_need_no_hs_details(rng):
     seen, valid = rng.random((3, 12, 11), "f4"), rng.random((12, 11)) < 0.7
     hs = np.tensordot(rng.random((8, 3), "f4"), seen, 1) + rng.random((8, 12, 11), "f4") + 50
     expected, _ = regression(seen - neighbour_mean(seen, valid), hs - neighbour_mean(hs, valid), valid)
-    np.testing.assert_allclose(_gains(seen, hs, valid), expected, atol=1e-4)
+    np.testing.assert_allclose(detail_gains(seen, hs, valid), expected, atol=1e-4)
 
 
 def test_a_hole_gets_the_nearest_value_of_its_band():

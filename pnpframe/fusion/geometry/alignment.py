@@ -8,6 +8,7 @@ import numpy as np
 
 from pnpframe.core.errors import InputError, require
 from pnpframe.fusion.geometry.maps import FEWEST_HS_PIXELS, check_overlap, made_parallel
+from pnpframe.fusion.geometry.orientation import Orientation, Turned
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.settings import Forward
 from pnpframe.io.layout import with_band_axis
@@ -37,7 +38,12 @@ _HALF_PIXEL = 0.501
 def align(hs: Raster, ms: Raster, forward: Forward, psf: Any) -> list[Scene]:
     """The scenes that the two rasters could be; more than one only if the sizes allow several ratios."""
     by_map = _by_map(hs, ms, forward) if both_located(hs, ms) else None
-    scenes = [by_map] if by_map else _by_sizes(hs, ms, forward)
+    orientation = None if forward.orientation is None else Orientation.parse(forward.orientation)
+    require(
+        not by_map or orientation in (None, Orientation()),
+        f"The map grids of {hs.label} and {ms.label} say how they are turned. Leave out forward.orientation.",
+    )
+    scenes = [replace(by_map, on_map=True)] if by_map else _by_sizes(hs, ms, forward, orientation)
     hs = scenes[0].hs
     require(min(hs.shape[1:]) >= FEWEST_HS_PIXELS, f"{hs.label} is {_size(hs)}; fusion needs at least 3×3 pixels.")
     completed = []
@@ -64,7 +70,7 @@ def both_located(first: Raster, second: Raster) -> bool:
     return _on_a_map(first, second) and _on_a_map(second, first)
 
 
-def _by_sizes(hs: Raster, ms: Raster, forward: Forward) -> list[Scene]:
+def _by_sizes(hs: Raster, ms: Raster, forward: Forward, orientation: Orientation | None) -> list[Scene]:
     if _on_a_map(hs, ms) != _on_a_map(ms, hs):
         known, other = (hs, ms) if _on_a_map(hs, ms) else (ms, hs)
         note = f"Only {known.label} has a map grid or other location, so {other.label} is taken to cover the same area."
@@ -73,12 +79,30 @@ def _by_sizes(hs: Raster, ms: Raster, forward: Forward) -> list[Scene]:
         forward = replace(forward, ratio=None, offset=None)  # they may describe the samples of an upsampled image
     hs, ms = _oriented(hs, ms, forward.ratio)
     _check_order(hs, ms, area_ratio=math.prod(ms.shape[1:]) / math.prod(hs.shape[1:]))
-    ratios = _ratios(hs, ms, forward.ratio) or _refuse_sizes(hs, ms, forward.ratio)
+    ratios, orientation = _ratios_when_turned(hs, ms, forward, orientation)
     for position, size in zip(forward.offset or (), ms.shape[1:], strict=False):
         require(
             abs(position) < size, f"forward.offset={position:g} puts the HS image outside {ms.label}. Leave it out."
         )
-    return [_scene(hs, ms, ratio, forward.offset or centred_offset(ratio)) for ratio in ratios]
+    scenes = [_scene(hs, ms, ratio, centred_offset(ratio)) for ratio in ratios]
+    if orientation != Orientation():
+        scenes = [scene.oriented(orientation) for scene in scenes]
+    return [replace(scene, offset=forward.offset or scene.offset) for scene in scenes]
+
+
+def _ratios_when_turned(
+    hs: Raster, ms: Raster, forward: Forward, given: Orientation | None
+) -> tuple[list[Ratio], Orientation]:
+    """The ratios that the sizes allow, and the orientation to start from. A quarter turn swaps rows and columns."""
+    if given and forward.ratio and forward.offset:  # all is stated, so the two need not cover one area
+        return [forward.ratio], given
+    upright = _ratios(hs, ms, forward.ratio)
+    on_its_side = _ratios(Raster(Turned(hs, Orientation(degrees=90))), ms, forward.ratio)
+    if given is None:
+        searched = forward.offset is None and on_its_side and not upright
+        given = Orientation(degrees=90 if searched else 0)
+    ratios = (on_its_side if given.degrees % 180 else upright) if given.is_exact else upright or on_its_side
+    return ratios or refuse_sizes(Raster(Turned(hs, given)) if given.is_exact else hs, ms, forward.ratio), given
 
 
 def placed_beside(extra: Raster, ms: Raster) -> Scene:
@@ -147,7 +171,7 @@ def _ratios(hs: Raster, ms: Raster, given: Ratio | None) -> list[Ratio]:
     return ratios
 
 
-def _refuse_sizes(hs: Raster, ms: Raster, given: Ratio | None) -> NoReturn:
+def refuse_sizes(hs: Raster, ms: Raster, given: Ratio | None) -> NoReturn:
     down = ms.shape[1] / hs.shape[1]
     across = ms.shape[2] / hs.shape[2]
     cause = f"forward.ratio is {given[0]:g} and {given[1]:g}" if given else "the two must agree"

@@ -8,19 +8,22 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.geometry.grid import Grid
-from pnpframe.fusion.geometry.overlay import Overlay
+from pnpframe.fusion.geometry.overlay import Overlay, is_wide
 from pnpframe.operators.psf import FWHM_PER_SIGMA, PSF, bell, from_kernel
 
 # In HS pixels. The search by whole pixels has come this near already.
 _SHIFT_BOUNDS = (-1.2, 1.2)
-# Logarithms: a width of 0.2 to 3.3 HS pixels, and a power of 1.3 (peaked) to 10 (a box).
-_WIDTH_BOUNDS = (-1.6, 1.2)
+# Logarithms: a width of 0.2 to 8 HS pixels, and a power of 1.3 (peaked) to 10 (a box).
+_WIDTH_BOUNDS = (-1.6, 2.1)
 _POWER_BOUNDS = (-0.4, 1.6)
 # A pull towards a round Gaussian, worth this many pixels of evidence. It decides only for pairs that say little.
 _ROUNDNESS_PULL = 4
 # Content that only one image has is no evidence, however many pixels show it, and a wide blur would hide it. So
 # such pairs are also pulled towards the usual blur, one HS pixel wide. It decides only if they share little detail.
 _USUAL_PULL = 0.5
+# A wide blur is fitted within a passband, where heavier tails and a narrower core look alike. Its shape then leaves a
+# round Gaussian only for a clear gain: a power of 1.5 must leave a sixth less unexplained.
+_WIDE_SHAPE_PULL = 2.0
 # A step that promises less than this gain of the cost is worth less than a hundredth of an HS pixel.
 _SETTLED = 3e-5
 _MOST_STEPS = 25
@@ -88,7 +91,8 @@ class _BellFit:
         self.pulls = np.zeros((len(self.bounds),) * 2)
         """The cost gains ``values @ pulls @ values``."""
         if free_blur:
-            roundness = _ROUNDNESS_PULL / overlay.count * np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])
+            strength = _WIDE_SHAPE_PULL if overlay.passband else _ROUNDNESS_PULL / overlay.count
+            roundness = strength * np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 1]])
             self.pulls[-3:, -3:] = roundness + _USUAL_PULL * overlay.doubt * np.eye(3)
 
     def grid_for(self, values: Array) -> Grid:
@@ -140,7 +144,8 @@ def free_kernel(overlay: Overlay, grid: Grid) -> PSF | None:
     """A kernel of any shape, if it fits far better than the grid's bell, as it does for a slanted or doubled blur."""
     radius = min(round(max(grid.psf.extent(0), grid.psf.extent(1))) + 1, _LARGEST_RADIUS)
     side = 2 * radius + 1
-    if overlay.count * len(overlay.ms) < _VALUES_PER_TAP * side**2 or max(grid.ratio) > radius + _RADIUS_SHORTFALL:
+    too_small = max(grid.ratio) > radius + _RADIUS_SHORTFALL or is_wide(grid)
+    if too_small or overlay.count * len(overlay.ms) < _VALUES_PER_TAP * side**2:
         return None
     taps = _taps(overlay, grid, radius)
     if _promise(overlay, grid, taps) < _PROMISING * _FREE_KERNEL_GAIN:
@@ -158,7 +163,11 @@ def _taps(overlay: Overlay, grid: Grid, radius: int) -> Array:
     """The MS image as each tap of a kernel sees it, at the fitted pixels and centred."""
     steps = radius - np.arange(2 * radius + 1)[:, None]
     points = replace(
-        grid, rows=(grid.rows + steps).ravel(), columns=(grid.columns + steps).ravel(), psf=from_kernel([1.0])
+        grid,
+        rows=(grid.rows + steps).ravel(),
+        columns=(grid.columns + steps).ravel(),
+        psf=from_kernel([1.0]),
+        displacement=None if grid.displacement is None else np.tile(grid.displacement, (1, len(steps), len(steps))),
     )
     seen = points.degrade(overlay.ms).reshape(
         len(overlay.ms), len(steps), len(grid.rows), len(steps), len(grid.columns)

@@ -14,6 +14,8 @@ from pnpframe.operators.spatial import Sampling
 
 # Beyond the outermost HS pixels, positions are extrapolated for this many more: past the reach of cubic kernels.
 _EXTRAPOLATED = 4
+# In MS pixels: well above the rounding of float32, and well below any curvature.
+_NUDGE = 0.02
 
 
 def b_spline(distance: Array) -> Array:
@@ -57,6 +59,13 @@ class Grid:
         if self.displacement is None:
             return self.sampling().apply(np.ascontiguousarray(x))
         return self.blurred(x).at(self.positions()).astype(x.dtype, copy=False)
+
+    def degrade_with_slopes(self, x: Array) -> tuple[Array, Array]:
+        """``A x``, and its derivatives by a shift of the grid along each axis, stacked."""
+        if self.displacement is not None:
+            return self.blurred(x).with_slopes(self.positions())
+        values = self.degrade(x)
+        return values, np.array([self.moved(nudge).degrade(x) - values for nudge in _NUDGE * np.eye(2)]) / _NUDGE
 
     def sampling(self) -> Sampling:
         return self._sampling

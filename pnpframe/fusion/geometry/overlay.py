@@ -7,7 +7,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
-from pnpframe.fusion.estimation.comparison import centred, comparable, neighbour_correlation, neighbour_mean
+from pnpframe.fusion.estimation.comparison import centred, comparable, neighbour_correlation, neighbour_mean, smoothed
 from pnpframe.fusion.estimation.noise import cube_noise, image_noise
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, principal_axes
 from pnpframe.fusion.geometry.grid import Grid
@@ -30,6 +30,10 @@ _PIXELS_PER_COMPONENT = 8
 _NOISE_TOP_UP = 0.8
 # No usual blur keeps more of white noise than this, over the area of an HS pixel.
 _LARGEST_ENERGY = 2
+# A blur of this standard deviation in HS pixels, twice the usual one, keeps 3% of the finest detail.
+_WIDE_FROM = 0.85
+# Under such a blur the images are compared between Gaussians of these multiples of it.
+_PASSBAND = (0.5, 1.5)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +50,8 @@ class Overlay:
     """An orthonormal basis of the centred HS components at the fitted pixels."""
     sharpening: float = 0.0
     """Both images are compared less this multiple of the mean of each pixel's neighbours."""
+    passband: float = 0.0
+    """If not 0, both are compared at the scale of a blur with this standard deviation, in HS pixels."""
     doubt: float = 0.0
     """From 0 to 1: how far content that only one image has may mislead a fit."""
 
@@ -59,13 +65,24 @@ class Overlay:
 
     def compared(self, image: Array) -> Array:
         """An image on the HS grid as the fit sees it, one band in each row."""
-        if self.sharpening:
+        if self.passband:
+            fine, coarse = (smoothed(image, factor * self.passband, self.fitted) for factor in _PASSBAND)
+            image = fine - coarse
+        elif self.sharpening:
             image = image - self.sharpening * neighbour_mean(image, self.fitted)
         return centred(image.reshape(len(image), -1).take(np.flatnonzero(self.fitted), 1).astype(np.float64))
 
     def sharpened(self, amount: float, *, pull: bool = True) -> "Overlay":
-        sharpened = replace(self, sharpening=amount, doubt=amount * pull)
-        return replace(sharpened, components=np.linalg.qr(sharpened.compared(self.hs).T)[0])
+        return replace(self, sharpening=amount, passband=0.0, doubt=amount * pull)._with_components()
+
+    def at_scale_of(self, grid: Grid) -> "Overlay":
+        """Compared in the detail that this grid's blur leaves. Under a wide one, the finest detail is only noise."""
+        if not is_wide(grid):
+            return self.sharpened(1.0)
+        return replace(self, sharpening=0.0, passband=blur_sigma(grid), doubt=0.0)._with_components()
+
+    def _with_components(self) -> "Overlay":
+        return replace(self, components=np.linalg.qr(self.compared(self.hs).T)[0])
 
     def smoothness(self, grid: Grid) -> float:
         """How far the errors of prediction under ``grid`` are shared by neighbours: 0 for noise, 1 for content."""
@@ -94,7 +111,17 @@ class Overlay:
         """A wider blur also averages more noise away. Topping that noise up keeps the width unbiased."""
         spare = max(0, _LARGEST_ENERGY / math.prod(self.grid.ratio) - grid.sampling().energy) * self.count
         spare *= 1 + self.sharpening**2 / 4  # the noise of four neighbours comes in too
+        spare *= not self.passband  # which leaves next to none of it
         return np.asarray(_NOISE_TOP_UP * spare * self.ms_noise + 1e-9 * self.count)
+
+
+def blur_sigma(grid: Grid) -> float:
+    """The standard deviation of the blur, in HS pixels."""
+    return float(np.mean(grid.psf.moments()[1] / grid.ratio))
+
+
+def is_wide(grid: Grid) -> bool:
+    return blur_sigma(grid) > _WIDE_FROM
 
 
 def overlay_of(scene: Scene, *, with_border: bool = False) -> Overlay:
@@ -159,7 +186,7 @@ def central_part(overlay: Overlay) -> Overlay:
         first, last = centres[coarse[-1]][[0, -1]]
         fine.append(slice(max(int(first - reach), 0), min(int(last + reach) + 1, size)))
     fitted = overlay.fitted[*coarse]
-    if grid.boundary == "wrap" or fitted.sum() < _PIXELS_PER_COMPONENT * len(overlay.hs):
+    if grid.boundary == "wrap" or is_wide(grid) or fitted.sum() < _PIXELS_PER_COMPONENT * len(overlay.hs):
         return overlay
 
     ms, noise = np.ascontiguousarray(overlay.ms[:, *fine]), overlay.ms_noise

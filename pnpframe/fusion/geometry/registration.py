@@ -1,17 +1,23 @@
 """The shift, blur and boundary of a pair, estimated from how well the degraded MS image predicts the HS image."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.fusion.estimation.comparison import high_pass
+from pnpframe.fusion.estimation.comparison import high_pass, smoothed
+from pnpframe.fusion.geometry.alignment import refuse_sizes
 from pnpframe.fusion.geometry.blur import fit_bell, free_kernel
+from pnpframe.fusion.geometry.chance import chi_square_bound, chi_square_median
 from pnpframe.fusion.geometry.grid import Grid
-from pnpframe.fusion.geometry.overlay import Overlay, overlay_of
+from pnpframe.fusion.geometry.orientation import Orientation
+from pnpframe.fusion.geometry.overlay import Overlay, is_wide, overlay_of
 from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.geometry.upright import searched
 from pnpframe.fusion.settings import Forward
+from pnpframe.operators.filters import relative_eigh
+from pnpframe.operators.psf import as_psf
 
 AnyScene = TypeVar("AnyScene", bound=Scene)
 
@@ -21,13 +27,21 @@ _LARGEST_SHIFT = 10
 _SEARCHED_COMPONENTS = 6
 _PATTERNS = 4
 _WEAKEST_PATTERN = 0.02
-# A peak counts if it is this many times the median score. Unrelated images reach about 3.
-_CLEAR_PEAK = 5
+# In HS pixels. If the finest detail does not match, as under a wide blur, the images are smoothed.
+_SEARCHED_WIDTHS = (0.0, 1.5)
+# Images match as they are if their best patterns of detail share this much of their variance.
+_MATCHED_FROM = 0.8
+# Another orientation or scale must explain this multiple of what the given one does, in log-likelihood.
+_BETTER_BY = 2.0
+# So many pixels share one independent value of the finest detail.
+_PIXELS_PER_VALUE = 2
 
 # Blurred MS noise correlates between HS neighbours by up to about this. From there, over this range, the fit
 # passes from comparing the images to comparing their details.
 _NOISE_SMOOTHNESS = 0.3
 _SMOOTHNESS_RAMP = 0.2
+# A wide blur must then leave a third less unexplained than a usual one, as a logarithm.
+_WIDE_BLUR_GAIN = 0.4
 
 # Limits on the border's error, which is about 1 under the right boundary.
 _REFLECT_FITS_BELOW = 1.3
@@ -38,26 +52,68 @@ _ERROR_FLOOR = 1e-8  # keeps the error defined for noiseless pairs
 
 def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> Scene:
     """Complete each candidate with what was not given, and keep the one that fits best."""
-    scenes = [
-        with_shift_and_blur(
+
+    def completed(scene: Scene) -> _Registered:
+        return _registered(
             scene, free_shift=forward.offset is None, free_blur=not psf_given, with_border=forward.boundary is not None
         )
-        for scene in candidates
-    ]
-    best = scenes[0] if len(scenes) == 1 else min(scenes, key=lambda scene: overlay_of(scene).misfit())
-    return best if forward.boundary else with_boundary(best)
+
+    found = [completed(scene) for scene in candidates]
+    index = 0 if len(found) == 1 else int(np.argmin([overlay_of(each.scene).misfit() for each in found]))
+    start, best = candidates[index], found[index]
+    may_search = not start.on_map and forward.offset is None
+    may_search &= forward.orientation is None or start.orientation != Orientation()
+    if may_search and best.shared.max() < _MATCHED_FROM and (turned := searched(start, forward)):
+        other = completed(turned if psf_given else replace(turned, psf=as_psf("gaussian", turned.ratio)))
+        if other.matches and (not best.matches or other.information > _BETTER_BY * best.information):
+            best = other
+    if forward.orientation is None and start.turned and not best.matches:  # only the sizes had suggested that turn
+        refuse_sizes(start.turned.source, start.ms, forward.ratio)
+    return best.scene if forward.boundary else with_boundary(best.scene)
+
+
+@dataclass(frozen=True)
+class _Registered:
+    """A scene, and the squared canonical correlations of its images' details, which ``matches`` if beyond chance."""
+
+    scene: Scene
+    shared: Array
+    matches: bool
+
+    @property
+    def information(self) -> float:
+        return float(-np.log1p(-self.shared).sum())
 
 
 def with_shift_and_blur(scene: Scene, *, free_shift: bool, free_blur: bool, with_border: bool = False) -> Scene:
+    return _registered(scene, free_shift=free_shift, free_blur=free_blur, with_border=with_border).scene
+
+
+def _registered(scene: Scene, *, free_shift: bool, free_blur: bool, with_border: bool) -> _Registered:
     if not (free_shift or free_blur):
-        return scene
+        return _Registered(scene, np.zeros(1), matches=True)
+    moved = scene
     overlay = overlay_of(scene, with_border=with_border and not free_shift)
     if free_shift and ((shift := whole_shift(overlay)).any() or with_border):
-        scene = scene.moved(shift * scene.ratio)
-        overlay = overlay_of(scene, with_border=with_border)
+        moved = scene.registered(shift * scene.ratio)
+        overlay = overlay_of(moved, with_border=with_border)
     overlay, grid = refitted(overlay, free_shift=free_shift, free_blur=free_blur)
+    shared, matches = shared_detail(overlay, grid)
+    if free_shift and not matches:  # a shift that is no better than chance is not applied
+        return replace(
+            _registered(scene, free_shift=False, free_blur=free_blur, with_border=with_border), matches=False
+        )
     psf = (free_kernel(overlay, grid) if free_blur else None) or grid.psf
-    return replace(scene.moved(grid.offset - overlay.grid.offset), psf=psf)
+    return _Registered(replace(moved.registered(grid.offset - overlay.grid.offset), psf=psf), shared, matches)
+
+
+def shared_detail(overlay: Overlay, grid: Grid) -> tuple[Array, bool]:
+    """The squared canonical correlations of the two images' details, and whether Wilks' test finds them related."""
+    details = overlay.at_scale_of(grid)
+    left, total = details.scatters(details.degraded(grid), grid)
+    shared = np.clip(1 - relative_eigh(left, total)[0], 0, 1 - 1e-12)
+    statistic = -overlay.count / max(_PIXELS_PER_VALUE, 2 * np.pi * details.passband**2) * np.log1p(-shared).sum()
+    return shared, bool(statistic > chi_square_bound(len(overlay.hs) * len(overlay.ms), trials=1))
 
 
 def refitted(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> tuple[Overlay, Grid]:
@@ -65,8 +121,15 @@ def refitted(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> tuple[Ov
     grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
     if (smoothness := overlay.smoothness(grid)) > _NOISE_SMOOTHNESS:
         # What one image alone shows is mostly smooth, and would outweigh the edges, which carry the geometry.
-        overlay = overlay.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
+        details = overlay.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
+        usual = fit_bell(details, free_shift=free_shift, free_blur=free_blur)
+        if not is_wide(grid):
+            return details, usual
+        # Either the blur is wide, or a wide one only hides that content. The detail at its own scale tells which.
+        overlay = overlay.at_scale_of(grid)
         grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
+        if free_blur and overlay.misfit(usual) - overlay.misfit(grid) < _WIDE_BLUR_GAIN:
+            return details, usual
     return overlay, grid
 
 
@@ -75,19 +138,21 @@ def whole_shift(overlay: Overlay) -> Array:
     valid = overlay.fitted
     reach = np.minimum(_LARGEST_SHIFT, np.array(valid.shape) // 3)
     padded = tuple(valid.shape + reach)
-    hs = np.fft.rfft2(_patterns(overlay.hs[:_SEARCHED_COMPONENTS], valid), padded)
-    ms = np.fft.rfft2(_patterns(overlay.grid.sampling().apply(overlay.ms), valid), padded)
+    images = overlay.hs[:_SEARCHED_COMPONENTS], overlay.grid.degrade(overlay.ms)
+    for width in _SEARCHED_WIDTHS:
+        hs, ms = (np.fft.rfft2(_patterns(image, valid, width), padded) for image in images)
+        correlations = np.fft.irfft2(hs.conj()[:, None] * ms, padded)
+        scores = np.roll((correlations**2).sum((0, 1)), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
+        freedom = len(hs) * len(ms)
+        by_chance = chi_square_bound(freedom, trials=scores.size) / chi_square_median(freedom) * np.median(scores)
+        if scores.max() > by_chance:
+            return np.asarray(np.array(np.unravel_index(scores.argmax(), scores.shape)) - reach)
+    return np.zeros(2)
 
-    correlations = np.fft.irfft2(hs.conj()[:, None] * ms, padded)
-    scores = np.roll((correlations**2).sum((0, 1)), reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
-    if scores.max() < _CLEAR_PEAK * np.median(scores):
-        return np.zeros(2)
-    return np.asarray(np.array(np.unravel_index(scores.argmax(), scores.shape)) - reach)
 
-
-def _patterns(image: Array, valid: Array) -> Array:
-    """Orthonormal images that span the strongest details of all bands."""
-    details = high_pass(image, valid).reshape(len(image), -1)
+def _patterns(image: Array, valid: Array, width: float) -> Array:
+    """Orthonormal images that span the strongest details of all bands, after smoothing by this ``width``."""
+    details = high_pass(smoothed(image, width, valid) if width else image, valid).reshape(len(image), -1)
     _, strengths, patterns = np.linalg.svd(details, full_matrices=False)
     return np.asarray(patterns[strengths >= _WEAKEST_PATTERN * strengths[0]][:_PATTERNS].reshape(-1, *valid.shape))
 
@@ -101,7 +166,7 @@ def border_errors(scene: Scene) -> Array | None:
 
     # Predict the degraded MS image from the HS components, fitting on the interior only.
     regressors = np.concatenate([overlay.hs, np.ones_like(overlay.hs[:1])])
-    degraded = overlay.grid.sampling().apply(overlay.ms)
+    degraded = overlay.grid.degrade(overlay.ms)
     weights = np.linalg.lstsq(regressors[:, interior].T, degraded[:, interior].T)[0]
     errors = (degraded - np.tensordot(weights.T, regressors, 1)) ** 2 + _ERROR_FLOOR
     return np.asarray(np.mean(errors[:, border] / errors[:, interior].mean(1, keepdims=True), 0))

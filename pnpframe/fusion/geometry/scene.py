@@ -12,6 +12,7 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.maps import covered_by
+from pnpframe.fusion.geometry.orientation import Orientation, Turned
 from pnpframe.io.pixels import framed
 from pnpframe.io.raster import Raster
 from pnpframe.operators.psf import PSF
@@ -107,6 +108,12 @@ class Scene:
     """If ``hs`` may have been resampled."""
     origin: tuple[float, float] = (0, 0)
     """What cropping the images has taken off the offset."""
+    turned: Turned | None = None
+    """If the pixels of ``hs`` are a flipped or turned view."""
+    on_map: bool = False
+    """Whether map grids have placed the images."""
+    drift: tuple[float, float] = (0, 0)
+    """How far estimates have moved the HS image from where the grids, or the user, put it."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -143,6 +150,31 @@ class Scene:
     def moved(self, shift: Array) -> Self:
         return replace(self, offset=(self.offset[0] + float(shift[0]), self.offset[1] + float(shift[1])))
 
+    def registered(self, shift: Array) -> Self:
+        """Moved by a ``shift`` that was estimated."""
+        return replace(self.moved(shift), drift=(self.drift[0] + float(shift[0]), self.drift[1] + float(shift[1])))
+
+    @property
+    def orientation(self) -> Orientation:
+        return self.turned.orientation if self.turned else Orientation()
+
+    def oriented(self, orientation: Orientation) -> Self:
+        """With the HS image in this orientation, counted from how it was given, and its middle on the MS image's."""
+        source = self.turned.source if self.turned else self.hs
+        scene = self
+        if orientation != self.orientation:
+            view = Turned(source, orientation)
+            scene = replace(
+                self, hs=self.hs.decoded(view).placed(None), turned=view, hs_as_given=self.hs_as_given or source
+            )
+        top, left = ((np.array(self.shape) - 1 - (np.array(scene.hs.shape[1:]) - 1) * self.ratio) / 2).tolist()
+        return replace(scene, offset=(top, left), drift=(0, 0))
+
+    @property
+    def jitters(self) -> bool:
+        """Whether a turn has left each HS pixel a known fraction of a pixel from its place."""
+        return not self.orientation.is_exact
+
     def hs_under_ms(self) -> Raster:
         """The HS image as it was given, without what lies far from the MS image."""
         given = self.hs_as_given or self.hs
@@ -176,15 +208,19 @@ class Scene:
         down = self._axis(0, rows)
         across = self._axis(1, columns)
         border = down.border[:, None] | across.border
+        grid, covered = self._grid(down, across), np.outer(down.coarse >= 0, across.coarse >= 0)
+        if self.turned and self.jitters:
+            offsets, inside = self.turned.placement(down.coarse, across.coarse)
+            grid, covered = replace(grid, displacement=offsets * np.reshape(self.ratio, (2, 1, 1))), covered & inside
         return Window(
             hs=gather(self.hs, down.coarse, across.coarse),
             ms=gather(self.ms, down.fine, across.fine),
-            grid=self._grid(down, across),
+            grid=grid,
             hs_rows=down.lattice + self._first_from(0, 0),
             hs_columns=across.lattice + self._first_from(1, 0),
             ms_rows=down.fine,
             ms_columns=across.fine,
-            covered=np.outer(down.coarse >= 0, across.coarse >= 0),
+            covered=covered,
             usable=np.outer(down.usable, across.usable) & (self.trust_border | ~border),
             border=border,
             lattice=(down.lattice, across.lattice),

@@ -1,7 +1,9 @@
 """Fitting all corrections to one block of a scene, in turn, until they settle."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,12 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError, require
 from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, Image
 from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.framework.likelihood import log_evidences
 from pnpframe.fusion.corrections.framework.scene import Finding, applied, in_order
+from pnpframe.fusion.geometry.blur import free_kernel
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.overlay import central_part, overlay_on
-from pnpframe.fusion.geometry.registration import refitted
+from pnpframe.fusion.geometry.registration import refitted, shared_detail
 from pnpframe.fusion.geometry.scene import Window
 
 # One square of this many HS pixels in every four is held out. Larger ones leave a fit less to go by, and smaller
@@ -38,6 +43,16 @@ class Freedom:
     blur: bool
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """A fit and its test. Accepting it means going on from ``state``, whose grid it may have moved."""
+
+    kind: Kind
+    finding: Finding
+    state: "BlockFit"
+    corrected: Evidence | None = None
+
+
 class BlockFit:
     """``fixed`` corrections are applied as they are. ``starts`` are fits of another block, by name."""
 
@@ -50,6 +65,7 @@ class BlockFit:
         offset_given: bool,
         pixel_metres: float | None,
         detectors: Array | None,
+        drift: tuple[float, float] = (0, 0),
     ) -> None:
         self.window = window
         self.active = dict(fixed)
@@ -59,6 +75,7 @@ class BlockFit:
             "offset_given": offset_given,
             "pixel_metres": pixel_metres,
             "_detectors": detectors,
+            "_grids_offset": window.grid.offset - drift,
         }
         self._held_out = _held_out(window.usable.shape)
         self._windows: dict[tuple[int, ...], tuple[list[Correction], Window]] = {}
@@ -104,13 +121,27 @@ class BlockFit:
 
     def settle(self, kinds: list[Kind], freedom: Freedom | None) -> None:
         """Each is judged with the others in place, so one that only made up for another flaw is dropped again."""
+        self._take_turns([kind for kind in kinds if not kind.cls._flexible], freedom)
+        for kind in kinds:
+            if kind.cls._flexible:
+                self._judge_flexible(kind, kinds)
+
+    def _judge_flexible(self, kind: Kind, kinds: list[Kind]) -> None:
+        """Without those that are applied after it, which may have made up for it. They are then judged again."""
+        before = self.active
+        later = [other for other in kinds if other.name in before and other.cls.order > kind.cls.order]
+        self.active = {name: found for name, found in before.items() if name not in {other.name for other in later}}
+        if self._judge(kind, None):
+            self._take_turns(later, None)
+        else:
+            self.active = before
+
+    def _take_turns(self, kinds: list[Kind], freedom: Freedom | None) -> None:
         for _ in range(_MOST_ROUNDS):
             before = set(self.active)
-            for kind in kinds:
-                if self._judge(kind) and kind.name not in before and freedom and kind.cls._moves_geometry:
-                    self._refit_geometry(freedom)
-                    if kind.cls.local:  # what it missed under the old blur would pass for another flaw
-                        self._judge(kind)
+            for competes, group in groupby(kinds, lambda kind: kind.cls._competes):
+                for rivals in [list(group)] if competes else [[kind] for kind in group]:
+                    self._compete(rivals, freedom)
             # A block that finds what those beside it found needs no second opinion.
             if set(self.active) in (before, before | set(self._starts)):
                 break
@@ -134,25 +165,86 @@ class BlockFit:
         )
         return fitted
 
-    def _judge(self, kind: Kind) -> bool:
-        """Fit it anew, and say whether it is kept."""
+    def _compete(self, rivals: list[Kind], freedom: Freedom | None) -> None:
+        """Those in place are fitted anew. Of the others that pass their test, the best is accepted, and then the next."""
+        waiting = [kind for kind in rivals if kind.name not in self.active]
+        for kind in rivals:
+            if kind not in waiting:
+                self._judge(kind, freedom)
+        while waiting:
+            trials = [self._trial(kind, freedom) for kind in waiting]
+            self.findings |= {trial.kind.name: replace(trial.finding, correction=None) for trial in trials}
+            passed = [trial for trial in trials if trial.finding.correction]
+            if not passed or (best := self._best(passed)) is None:
+                break
+            self._accept(best)
+            if freedom and best.kind.cls._moves_geometry:
+                self._refit_geometry(freedom)
+                if best.kind.cls._competes:  # what it missed under the old blur would pass for another flaw
+                    self._judge(best.kind, freedom)
+            waiting = [trial.kind for trial in passed if trial is not best]
+        self._forget()
+
+    def _best(self, passed: list[_Trial]) -> _Trial | None:
+        """By evidence, against each other and against a mismatch that only varies in size."""
+        unopposed = [trial for trial in passed if trial.kind.forced or not trial.kind.cls._competes]
+        if unopposed:
+            return unopposed[0]
+        if len(passed) == 1 and passed[0].kind.name in self._starts:  # it has won in a block nearby
+            return passed[0]
+        states = [self.evidence(self.active), *(trial.corrected for trial in passed if trial.corrected)]
+        unchanged, *evidences = log_evidences(states)
+        gains = [
+            found - unchanged - trial.kind.cls._least_evidence * len(states[0].components)
+            for found, trial in zip(evidences, passed, strict=True)
+        ]
+        return passed[int(np.argmax(gains))] if max(gains) > 0 else None
+
+    def _trial(self, kind: Kind, freedom: Freedom | None) -> _Trial:
+        """Fit it anew with the others in place, and test it."""
         others = self._others(kind)
         without = self.evidence(others)
         fitted = self._fitted(kind, without) if without.train.sum() >= _FEWEST_PIXELS // 2 else None
-        finding = Finding(name=kind.name)
-        if fitted is not None:
-            corrected = self.evidence(others | {kind.name: fitted})
-            judges = self._held_out & without.valid & corrected.comparable
-            if (judges & corrected.valid).sum() >= PIXELS_PER_COMPONENT + len(without.ms):
-                before, after = (kind.cls.misfit(evidence, judges) for evidence in (without, corrected))
-                kept = kind.forced or after < fitted._bar() * before
-                finding = replace(
-                    finding, correction=fitted if kept else None, misfit_before=before, misfit_after=after
-                )
-        self.findings[kind.name] = finding
-        self.active = others | ({kind.name: finding.correction} if finding.correction else {})
+        declined = _Trial(kind, Finding(name=kind.name), state=self)
+        if fitted is None:
+            return declined
+
+        def finding(before: float, after: float) -> Finding:
+            kept = kind.forced or after < fitted._bar() * before
+            return Finding(
+                name=kind.name, correction=fitted if kept else None, misfit_before=before, misfit_after=after
+            )
+
+        if (share := fitted._marginal_misfit()) is not None:
+            return replace(declined, finding=finding(1.0, share))
+        shift = fitted._grid_shift()
+        state = (
+            self._on_grid(self.window.grid.moved(shift)) if shift is not None and freedom and freedom.shift else self
+        )
+        corrected = state.evidence(others | {kind.name: fitted})
+        judges = self._held_out & without.valid & corrected.comparable
+        if (judges & corrected.valid).sum() < PIXELS_PER_COMPONENT + len(without.ms):
+            return declined
+        before, after = (kind.cls.misfit(evidence, judges) for evidence in (without, corrected))
+        return _Trial(kind, finding(before, after), state=state, corrected=corrected)
+
+    def _accept(self, trial: _Trial) -> None:
+        name, correction = trial.kind.name, trial.finding.correction
+        if correction:
+            self.window, self._windows, self._evidence = trial.state.window, trial.state._windows, trial.state._evidence
+        self.findings[name] = trial.finding
+        self.active = self._others(trial.kind) | ({name: correction} if correction else {})
         self._forget()
-        return finding.correction is not None
+
+    def _judge(self, kind: Kind, freedom: Freedom | None) -> bool:
+        """Fit it anew, and say whether it is kept."""
+        self._accept(self._trial(kind, freedom))
+        return kind.name in self.active
+
+    def _on_grid(self, grid: Grid) -> "BlockFit":
+        other = copy.copy(self)
+        other.window, other._windows, other._evidence = replace(self.window, grid=grid), {}, {}
+        return other
 
     def _refit_on_all(self, kind: Kind) -> None:
         everything = replace(self.evidence(self._others(kind)), held_out=np.zeros_like(self._held_out))
@@ -164,27 +256,25 @@ class BlockFit:
     def _refit_geometry(self, freedom: Freedom) -> None:
         evidence = self.evidence(self.active)
         # A warp holds any shift itself.
-        free_shift = freedom.shift and evidence.window.grid.displacement is None
+        free_shift = freedom.shift and evidence.window.grid.displacement is self.window.grid.displacement
         if not (free_shift or freedom.blur):
             return
-        live = evidence._hs.bands.live
-        chosen = np.ones(len(live), bool)
-        for correction in self.active.values():
-            if (bands := correction._reference_bands()) is not None:
-                chosen = np.isin(np.arange(len(live)), bands)
         overlay = overlay_on(
-            evidence.hs[chosen[live]],
+            evidence.hs,
             evidence.ms,
-            noise=evidence._hs.noise[chosen[live]],
+            noise=evidence._hs.noise,
             ms_valid=evidence._ms.clean.valid,
             grid=evidence.window.grid,
             valid=evidence.valid,
             border=evidence.window.border,
         )
         overlay = central_part(overlay)
-        _, grid = refitted(overlay, free_shift=free_shift, free_blur=freedom.blur)
-        moved = self.window.grid.moved(grid.offset - overlay.grid.offset)
-        self.window = replace(self.window, grid=replace(moved, psf=grid.psf))
+        overlay, grid = refitted(overlay, free_shift=free_shift, free_blur=freedom.blur)
+        shift = grid.offset - overlay.grid.offset
+        if shift.any() and not shared_detail(overlay, grid)[1]:
+            return
+        psf = (free_kernel(overlay, grid) if freedom.blur else None) or grid.psf
+        self.window = replace(self.window, grid=replace(self.window.grid.moved(shift), psf=psf))
         self._windows, self._evidence = {}, {}
 
 

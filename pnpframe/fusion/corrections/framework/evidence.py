@@ -95,6 +95,7 @@ class Evidence:
     offset_given: bool = False
     pixel_metres: float | None = None
     _detectors: Array | None = None
+    _grids_offset: Array
     _hs: Image
     _ms: Image
 
@@ -133,6 +134,17 @@ class Evidence:
     def degraded(self) -> Array:
         return self.window.grid.degrade(self.ms)
 
+    @cached_property
+    def _hs_detail(self) -> Array:
+        return self.detail(self.hs)
+
+    @property
+    def _drift(self) -> Array:
+        """How far the HS image now lies from where the grids put it, in MS pixels."""
+        grid = self.window.grid
+        warp = 0 if grid.displacement is None else grid.displacement[:, self.valid].mean(1)
+        return np.asarray(grid.offset - self._grids_offset + warp)
+
     def _with(self, **changes: Any) -> "Evidence":
         """A copy that keeps what was derived so far, for changes on which that does not depend."""
         result = copy.copy(self)
@@ -166,6 +178,17 @@ class Evidence:
         if detail:
             sources, targets = self.detail(sources), self.detail(targets)
         return unexplained_share(sources, targets, evidence=self, pixels=pixels)
+
+
+def unexplained_hs(evidence: Evidence, pixels: Array) -> float:
+    """The share of an HS band's detail that the MS detail leaves at these ``pixels``: the geometric mean over bands."""
+    ms = evidence.detail(evidence.degraded)
+    sources, judged = ms[:, evidence.train].astype(np.float64), evidence._hs_detail[:, pixels]
+    gram = sources @ sources.T
+    products = ms[:, evidence.train] @ evidence._hs_detail[:, evidence.train].T
+    gains = np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-30), products).T
+    errors = np.mean((judged - gains.astype(judged.dtype) @ ms[:, pixels]) ** 2, 1)
+    return float(np.exp(np.mean(np.log(errors / (np.mean(judged**2, 1) + 1e-30) + 1e-12))))
 
 
 def unexplained_share(sources: Array, targets: Array, *, evidence: Evidence, pixels: Array) -> float:

@@ -46,10 +46,18 @@ class Correction(ABC):
     # When it is fitted in a round: flaws that would mislead the other fits come first.
     _turn: ClassVar[int] = 5
     _moves_geometry: ClassVar[bool] = False
+    # Whether it is one of the geometric explanations, of which the one with the most evidence is accepted first.
+    _competes: ClassVar[bool] = False
+    # What it must gain in that contest, in nats for each pixel and HS component.
+    _least_evidence: ClassVar[float] = 0.0
+    # Whether it changes so slowly over a large scene that it must be fitted to pieces from all over that.
+    _spans_scene: ClassVar[bool] = False
     # Whether it is worth a last fit to all pixels. A few slow parameters are known well enough without.
     _gains_from_all: ClassVar[bool] = True
     # The fits of several blocks are averaged, so each need not use its held-out pixels too.
     _pooled: ClassVar[bool] = False
+    # Whether it has unknowns at every pixel. It could then absorb any other flaw, so it is fitted once, and last.
+    _flexible: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -120,9 +128,21 @@ class Correction(ABC):
         """How many HS pixels it needs around a window."""
         return 0
 
-    def _reference_bands(self) -> Array | None:
-        """The HS bands to which the scene's geometry is to be fitted, if not all."""
+    def _fine_margin(self) -> int:
+        """How many MS pixels it needs besides."""
+        return 0
+
+    def _grid_shift(self) -> Array | None:
+        """How far the HS grid, on which it was fitted, must move along with it, in MS pixels."""
         return None
+
+    def _marginal_misfit(self) -> float | None:
+        """The share of the misfit that it leaves, if it has integrated over its unknowns and needs no held-out test."""
+        return None
+
+    def _sharpest(self) -> float:
+        """The narrowest blur that it found, over the scene's."""
+        return 1.0
 
     def _bar(self) -> float:
         """The ``worth`` that this fit must reach."""

@@ -10,7 +10,11 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.framework.regridding import RECENTRING_MARGIN, recentred
+from pnpframe.fusion.estimation.bands import filled
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Spans, Window
+from pnpframe.operators.psf import PSF
 
 # A sample's pieces and their margins cover about this many times its own area.
 _SAMPLES_IN_SMALL_SCENE = 2.5
@@ -62,9 +66,22 @@ def _with_constants_of(before: Window, after: Window) -> Window:
     return replace(after, hs=restored(before.hs, after.hs), ms=restored(before.ms, after.ms))
 
 
+def _evened(window: Window, given: Grid) -> Window:
+    """The window under the blur of the ``given`` grid, and without that grid's jitter. A smooth warp stays."""
+    grid, shifts = replace(window.grid, psf=given.psf), None
+    if given.displacement is not None:
+        warp = None if grid.displacement is given.displacement else grid.displacement - given.displacement
+        grid, shifts = replace(grid, displacement=warp), given.displacement / np.reshape(grid.ratio, (2, 1, 1))
+    ms, _ = filled(window.ms)
+    hs = recentred(window, seen=window.grid.degrade(ms), wanted=grid.degrade(ms), shifts=shifts)
+    return replace(window, hs=hs, grid=grid)
+
+
 @dataclass(frozen=True, kw_only=True)
 class CorrectedScene(Scene):
     findings: tuple[Finding, ...] = ()
+    fitted_psf: PSF | None = None
+    """The blur under which the corrections were fitted, if the corrected HS image has a narrower one."""
     _latest: dict[object, Window] = field(default_factory=dict)
     """The last whole window that was corrected. Copies of the scene share it."""
 
@@ -89,10 +106,14 @@ class CorrectedScene(Scene):
     def corrections(self) -> list[Correction]:
         return in_order(finding.correction for finding in self.findings if finding.correction)
 
+    @property
+    def _alters(self) -> bool:
+        return bool(self.corrections) or self.jitters
+
     def observe(self, rows: Spans | None = None, columns: Spans | None = None) -> Window:
         """Each span is corrected with a margin around it, so that it comes out as in the whole scene."""
         spans = [rows or [range(self.shape[0])], columns or [range(self.shape[1])]]
-        if not self.corrections:
+        if not self._alters:
             return super().observe(*spans)
         if self._is_all(spans):
             whole = self._whole()
@@ -103,7 +124,7 @@ class CorrectedScene(Scene):
     def sample(self, count: int, side: int) -> Window:
         """Of a scene that is little larger than its sample, it is quicker to correct all at once."""
         area = (count * side) ** 2 * math.prod(self.ratio)
-        if not self.corrections or math.prod(self.shape) > _SAMPLES_IN_SMALL_SCENE * area:
+        if not self._alters or math.prod(self.shape) > _SAMPLES_IN_SMALL_SCENE * area:
             return super().sample(count, side)
         spans = self._sample_spans(count, side)
         return self._whole() if self._is_all(spans) else self._pieced(spans, margin=max(self.shape))
@@ -119,11 +140,18 @@ class CorrectedScene(Scene):
         return window
 
     def _margin(self) -> int:
-        return math.ceil(sum(part._margin() for part in self.corrections) * max(self.ratio) + self.blur_extent)
+        margins = [part._margin() * max(self.ratio) + part._fine_margin() for part in self.corrections]
+        margins.append(RECENTRING_MARGIN * max(self.ratio) if self.fitted_psf or self.jitters else 0)
+        return math.ceil(sum(margins) + self.blur_extent)
 
     def _pieced(self, spans: Sequence[Spans], *, margin: int) -> Window:
         window = super().observe(*spans)
-        window = replace(window, disagrees=np.zeros_like(window.usable), ms_guessed=np.zeros(window.grid.shape, bool))
+        window = replace(
+            window,
+            grid=replace(window.grid, displacement=None),
+            disagrees=np.zeros_like(window.usable),
+            ms_guessed=np.zeros(window.grid.shape, bool),
+        )
         starts = [[0, *accumulate(map(len, along))] for along in spans]
         for (down, top), (across, left) in product(
             *(zip(*both, strict=False) for both in zip(spans, starts, strict=True))
@@ -132,8 +160,12 @@ class CorrectedScene(Scene):
         return window
 
     def _corrected(self, window: Window) -> Window:
+        given = window.grid
+        window = replace(window, grid=replace(given, psf=self.fitted_psf or given.psf))
         for correction in self.corrections:
             window = applied(correction, window)
+        if self.fitted_psf or self.jitters:
+            window = _with_constants_of(window, _evened(window, given))
         for correction in self.corrections:
             window = _with_constants_of(window, correction._finish(window))
         return window

@@ -13,13 +13,15 @@ from pnpframe.fusion.corrections.framework.fields import BLOCK_MARGIN, Block, Fi
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.scene import CorrectedScene, Finding
 from pnpframe.fusion.geometry.registration import with_boundary
-from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.settings import FusionSettings
 
 # A block has at most this many HS pixels a side, and this many MS pixels. Larger ones say more, and need more memory.
 _BLOCK_SIDES = (128, 768)
 # What holds for the whole scene is fitted to the block in which the images agree best, of up to this many.
 _CANDIDATES = 4
+# What changes slowly over the scene is fitted to one block's worth of it, in this many pieces a side.
+_PIECES = 3
 
 Place = tuple[int, int]
 
@@ -56,6 +58,10 @@ def correct(
     findings = [replace(f, size="turned off") if settings.correct.get(f.name) is False else f for f in findings]
     findings = [replace(f, size=f.correction.describe()) if f.correction else f for f in findings]
     corrected = CorrectedScene.of(scene, findings)
+    sharpest = math.prod(correction._sharpest() for correction in corrected.corrections)
+    if sharpest != 1 and not psf_given:
+        # What the MS image does not predict is then deconvolved too little rather than too much, and cannot ring.
+        corrected = replace(corrected, psf=scene.psf.scaled(sharpest), fitted_psf=scene.psf)
     return with_boundary(corrected) if corrected.corrections and not settings.forward.boundary else corrected
 
 
@@ -72,12 +78,18 @@ class _Survey:
         scene = self.scene if whole else replace(self.scene, boundary="reflect")
         window = scene.observe([self.spans[0][place[0]]], [self.spans[1][place[1]]])
         # Only the whole scene's mean position is what the user gave.
-        given = self.offset_given and whole
+        return self._fit_on(window, fixed=fixed, starts=starts, offset_given=self.offset_given and whole)
+
+    def _fit_on(
+        self, window: Window, *, fixed: Mapping[str, Correction], starts: Mapping[str, Correction], offset_given: bool
+    ) -> BlockFit:
+        scene = self.scene
         return BlockFit(
             window,
             fixed=fixed,
             starts=starts,
-            offset_given=given,
+            offset_given=offset_given,
+            drift=scene.drift,
             pixel_metres=scene.pixel_metres,
             detectors=scene.hs.product.detectors if scene.hs.product else None,
         )
@@ -89,14 +101,29 @@ class _Survey:
         first = fit.window.grid
         fit.settle(kinds, freedom)
         if fit.window.grid is not first:
-            self.scene = replace(self.scene.moved(fit.window.grid.offset - first.offset), psf=fit.window.grid.psf)
+            self.scene = replace(self.scene.registered(fit.window.grid.offset - first.offset), psf=fit.window.grid.psf)
         done = {pilot: _Examined(Field.on(fit.window, fit.window.hs).block, fit.findings)}
-        local = [kind for kind in kinds if kind.cls.local]
-        if local and len(self.places) > 1:
+        findings = fit.findings
+        if len(self.places) == 1:
+            return self.scene, findings
+        if local := [kind for kind in kinds if kind.cls.local]:
             fixed = {name: correction for name, correction in fit.active.items() if not correction.local}
             self._spread(done, pilot, local=local, fixed=fixed)
-            return self.scene, fit.findings | {kind.name: _merged(kind, list(done.values())) for kind in local}
-        return self.scene, fit.findings
+            findings = findings | {kind.name: _merged(kind, list(done.values())) for kind in local}
+        return self.scene, findings | self._across_scene([kind for kind in kinds if kind.cls._spans_scene], findings)
+
+    def _across_scene(self, kinds: list[Kind], findings: Mapping[str, Finding]) -> dict[str, Finding]:
+        """Those of the ``kinds`` that are found on pieces from all over the scene, with all else in place."""
+        if not kinds:
+            return {}
+        names = {kind.name for kind in kinds}
+        others = [finding for name, finding in findings.items() if name not in names]
+        side = round(_block_side(max(self.scene.ratio)) / max(self.scene.ratio) / _PIECES)
+        window = CorrectedScene.of(replace(self.scene, boundary="reflect"), others).sample(_PIECES, side)
+        fit = self._fit_on(window, fixed={}, starts={}, offset_given=False)
+        if fit.usable():
+            fit.settle(kinds, None)
+        return {name: finding for name, finding in fit.findings.items() if finding.correction}
 
     def _pilot(self) -> tuple[Place, BlockFit] | None:
         middle = np.mean(self.places, 0)
@@ -140,8 +167,13 @@ class _Survey:
             done |= {place: found for place, found in zip(places, parallel_map(examine, places), strict=True) if found}
 
 
+def _block_side(ratio: float) -> float:
+    """In MS pixels."""
+    return min(_BLOCK_SIDES[0] * ratio, max(_BLOCK_SIDES[1], 8 * BLOCK_MARGIN * ratio))
+
+
 def _spans(size: int, ratio: float) -> list[range]:
-    side = min(_BLOCK_SIDES[0] * ratio, max(_BLOCK_SIDES[1], 8 * BLOCK_MARGIN * ratio))
+    side = _block_side(ratio)
     margin = math.ceil(BLOCK_MARGIN * ratio)
     count = 1 if size <= side + 2 * margin else math.ceil(size / side)
     edges = [size * i // count for i in range(count + 1)]

@@ -1,246 +1,193 @@
-"""Groups of HS bands come from different detectors, each with its own position and blur."""
+"""Each HS band has its own shift, scale and blur: a second detector, keystone, a lens for each band, or diffraction."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
-from pnpframe.core.threads import parallel_map
-from pnpframe.fusion.corrections.framework.evidence import Evidence
+from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, unexplained_hs
 from pnpframe.fusion.corrections.framework.fields import in_words
 from pnpframe.fusion.corrections.framework.interface import Correction
-from pnpframe.fusion.corrections.geometry.regridding import regridded
-from pnpframe.fusion.estimation.bands import filled
-from pnpframe.fusion.estimation.comparison import under_valid_ms
-from pnpframe.fusion.geometry.blur import fit_bell
-from pnpframe.fusion.geometry.overlay import central_part, overlay_on
+from pnpframe.fusion.corrections.framework.regridding import detail_gains, trusted_pixels
+from pnpframe.fusion.corrections.geometry.band_geometry import BLUR, SCALE, SHIFT, BandSearch, Frame, grouped
+from pnpframe.fusion.estimation.bands import filled, spectra_of
+from pnpframe.fusion.estimation.comparison import centred
+from pnpframe.fusion.estimation.subspace import principal_axes
 from pnpframe.fusion.geometry.scene import Window
-from pnpframe.operators.points import LANCZOS_REACH
-from pnpframe.operators.psf import PSF
+from pnpframe.operators.axes import AxisMatrix, apply_pair
+from pnpframe.operators.points import LANCZOS_REACH, lanczos
+from pnpframe.operators.spatial import add_laplacian
+from pnpframe.operators.spectral import mix_bands
 
-_MOST_GROUPS = 4
-# As a share of the bands. A few bands of many that seem shifted only show something unusual.
-_SMALLEST_GROUP = 0.12
-# Content that the MS image lacks makes a band seem shifted by about this many HS pixels, whatever the evidence.
-_CONTENT_ERROR = 0.02
-# The smallest jumps that count: of the position in HS pixels, and of the blur's variance in their squares.
-_LEAST_JUMP = np.array([0.1, 0.1, 0.06])
-# A jump must also be this many standard errors, and sudden: between the few bands on either side of it.
-_SIGNIFICANT = 5.0
-_NEARBY = 4
-_SUDDEN = 0.5
-_STEPS = 3
-# A group with less than this share of the best one's evidence can seem sharp by chance, and is not followed.
-_LEAST_WEIGHT = 0.05
-# The effect of more blur is measured with this much, in HS pixels.
-_PROBE = 0.2
-
-
-@dataclass(frozen=True, kw_only=True)
-class Group:
-    bands: Array
-    shift: Array
-    """From the scene's grid, in MS pixels."""
-    psf: PSF
-    widening: float
+# In nats for each pixel and HS component. The bands of a sound sensor differ a little too, which is worth up to 0.035,
+# and moving them does more harm than good.
+_LEAST_EVIDENCE = 0.055
+# The search goes on if its first, linear step promises this share of that.
+_PROMISING = 0.7
+# A band has no value this far beyond its outermost pixel, in HS pixels.
+_EXTRAPOLATED = 1.0
+# The corrected image gets the blur that this share of the bands is sharper than. The very sharpest may be so by chance.
+_SHARPEST_SHARE = 0.1
+# Sharpening takes off at most this variance, in squared HS pixels. It then triples the finest detail.
+_MOST_SHARPENING = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Detectors(Correction):
-    """Brings each group of bands to the position and the blur of the scene, which follow the sharpest group.
+    """Band b of HS pixel p is the scene's blur, times ``width_b``, around p's place plus ``shift_b + scale_b p``.
+
+    What the MS image predicts of a band is sampled anew on the scene's grid. Only the rest is interpolated.
 
     Parameters
     ----------
-    groups : tuple of Group
-        The others.
-    reference : array of int
-        The bands of the sharpest.
+    geometry : array of shape (bands, 5)
+        In HS pixels, the shift along both axes, and the further shift at the edges of the ``frame``. Then the log of
+        the width.
+    frame : Frame
+        The part of the HS image on which that was measured.
+    variance : float
+        Of the scene's blur at that time, in squared HS pixels.
+    noise : array of shape (bands,)
+        The standard deviation of each band's noise, and 0 for a band without data.
+    ratio : pair of float
+        MS pixels per HS pixel.
     pixel_metres : float or None
         The side of an MS pixel.
     """
 
-    groups: tuple[Group, ...]
-    reference: Array
+    geometry: Array
+    frame: Frame
+    variance: float
+    noise: Array
+    ratio: tuple[float, float]
     pixel_metres: float | None
 
-    order = 60
-    worth = 0.75
+    order = 42
+    worth = 1.0
     _turn = 20
-    _moves_geometry = True
-    _gains_from_all = False
+    _competes = _moves_geometry = _spans_scene = True
+    _least_evidence = _LEAST_EVIDENCE
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
-        live = evidence._hs.bands.live
-        # Where a product names its detectors, whose bands may interleave, those of each are brought together.
-        labels = np.zeros(len(live), int) if evidence._detectors is None else evidence._detectors
-        order, live_order = np.argsort(labels, kind="stable"), np.argsort(labels[live], kind="stable")
-        cuts = (np.flatnonzero(np.diff(labels[live][live_order])) + 1).tolist()
-        of_bands, variances = _geometry_of_bands(evidence, evidence.train)
-        cuts = cuts or _jumps(of_bands, variances, forced=evidence.forced)
-        while True:
-            if not cuts:
-                return None
-            edges = [0, *cuts, len(live_order)]
-            shifts, psfs = zip(*parallel_map(partial(_own_geometry, evidence), np.split(live_order, cuts)), strict=True)
-            # The fit of whole groups is more exact than that of single bands, and has the last word.
-            ratio = np.array(evidence.window.grid.ratio)
-            found = [
-                [*shift / ratio, np.mean((psf.moments()[1] / ratio) ** 2)]
-                for shift, psf in zip(shifts, psfs, strict=True)
-            ]
-            jumps = np.linalg.norm(np.diff(found, axis=0) / _LEAST_JUMP, axis=1)
-            if jumps.min() > 1 or (evidence.forced and len(cuts) == 1):
-                break
-            del cuts[jumps.argmin()]
+        bands, grid = evidence._hs.bands, evidence.window.grid
+        if len(evidence.hs) < 2:
+            return None
+        labels = np.zeros(len(bands.live), int) if evidence._detectors is None else evidence._detectors
+        search = BandSearch(evidence, labels[bands.live])
+        previous: Self | None = evidence.previous
+        start = previous.geometry[bands.live] if previous and previous.frame == search.frame else None
+        if (found := search.search(start, worth=_PROMISING * _LEAST_EVIDENCE * len(evidence.components))) is None:
+            return None
 
-        widths = [float(psf.moments()[1].mean()) for psf in psfs]
-        weights = np.array([np.sum(1 / variances[bands, :2]) for bands in np.split(live_order, cuts)])
-        trusted = np.flatnonzero(weights >= _LEAST_WEIGHT * weights.max()).tolist()
-        narrowest = min(widths[k] for k in trusted)
-        # Blurs within a twentieth count as equal, and then the largest group stays as it is.
-        sharpest = max(trusted, key=lambda k: (widths[k] < 1.05 * narrowest, edges[k + 1] - edges[k]))
-        spans = np.split(order, np.flatnonzero(live[order])[cuts])
-        groups = tuple(
-            Group(
-                bands=spans[k],
-                shift=shifts[k] - shifts[sharpest],
-                psf=psfs[k],
-                widening=widths[k] / widths[sharpest],
-            )
-            for k in range(len(psfs))
-            if k != sharpest
+        # A band that is empty in this block may have data elsewhere, and gets the geometry of the next one.
+        nearest = np.minimum(np.searchsorted(np.flatnonzero(bands.live), np.arange(len(bands.live))), len(found) - 1)
+        return cls(
+            geometry=found[nearest],
+            frame=search.frame,
+            variance=float(np.mean((grid.psf.moments()[1] / grid.ratio) ** 2)),
+            noise=bands.with_dead_bands(np.sqrt(evidence._hs.noise) * bands.peak),
+            ratio=grid.ratio,
+            pixel_metres=evidence.pixel_metres,
         )
-        return cls(groups=groups, reference=spans[sharpest], pixel_metres=evidence.pixel_metres)
 
     @classmethod
     def misfit(cls, evidence: Evidence, pixels: Array) -> float:
-        """How far the bands lie from their mean position, RMS in HS pixels."""
-        found, variances = _geometry_of_bands(evidence, pixels)
-        # A band that lies far aside is measured less well. By 1 / variance, the larger flaw would count as the smaller.
-        shifts, weights = found[:, :2], 1 / np.sqrt(variances[:, :2])
-        return float(np.sqrt(np.average((shifts - np.average(shifts, 0, weights)) ** 2, 0, weights).sum()))
+        return unexplained_hs(evidence, pixels)
+
+    @cached_property
+    def _groups(self) -> list[tuple[Array, Array]]:
+        """The bands of each group, and their geometry."""
+        return [(bands, self.geometry[bands].mean(0)) for bands in grouped(self.geometry)]
 
     def apply(self, window: Window) -> Window:
-        grid = window.grid
-        ms, ms_valid = filled(window.ms)
-        wanted = grid.degrade(ms)
-        valid = under_valid_ms(window.usable & ~np.isnan(window.hs).all(0), ms_valid, grid)
-        ratio = np.array(grid.ratio)
-        hs = window.hs.copy()
-        for group in self.groups:
-            hs[group.bands] = regridded(
-                window.hs[group.bands],
-                seen=replace(grid.moved(group.shift), psf=group.psf).degrade(ms),
-                wanted=wanted,
-                positions=np.indices(valid.shape) - (group.shift / ratio)[:, None, None],
-                valid=valid,
-                sharpening=(group.psf.moments()[1] / ratio) ** 2 * (1 - group.widening**-2),
-            )
-        return replace(window, hs=hs)
+        """Sharpening the rest is left for ``_finish``: it raises every misfit, whether it is right or not."""
+        valid = trusted_pixels(window)
+        if valid.sum() < PIXELS_PER_COMPONENT * len(window.ms):
+            return window
+        ms, _ = filled(window.ms)
+        wanted = window.grid.degrade(ms)
+        rest, _ = filled(window.hs)
+        gains = np.empty((len(rest), len(ms)))
+        for bands, theta in self._groups:
+            seen = self.frame.grid(window, theta).degrade(ms)
+            gains[bands] = detail_gains(seen, rest[bands], valid)
+            rest[bands] -= mix_bands(gains[bands], seen)
 
-    def _reference_bands(self) -> Array:
-        return self.reference
+        # Interpolating noise would smooth it into something like scene, so it only moves by whole pixels.
+        signal = _above_noise(rest, self.noise, valid)
+        rest -= signal
+        rest[np.isnan(window.hs)] = np.nan
+        hs = mix_bands(gains, wanted)
+        for bands, theta in self._groups:
+            down, across = (np.arange(len(shift)) - shift for shift in self.frame.shifts(window, theta))
+            rows, columns = (np.clip(np.round(places), 0, len(places) - 1).astype(int) for places in (down, across))
+            hs[bands] += apply_pair(_resampling(down), _resampling(across), signal[bands])
+            unseen = (np.abs(down - rows) > _EXTRAPOLATED)[:, None] | (np.abs(across - columns) > _EXTRAPOLATED)
+            hs[bands] += np.where(unseen, np.nan, rest[bands].take(rows, 1).take(columns, 2))
+        return replace(window, hs=hs.astype(window.hs.dtype, copy=False))
+
+    def _finish(self, window: Window) -> Window:
+        """One step of the heat equation, backwards, on what the MS image does not predict of the blurrier bands."""
+        valid = trusted_pixels(window)
+        if not self.geometry[:, BLUR].any() or valid.sum() < PIXELS_PER_COMPONENT * len(window.ms):
+            return window
+        degraded = window.grid.degrade(filled(window.ms)[0])
+        hs, _ = filled(window.hs)
+        signal = _above_noise(hs - mix_bands(detail_gains(degraded, hs, valid), degraded), self.noise, valid)
+        final = np.mean((window.grid.psf.moments()[1] / self.ratio) ** 2)
+        excess = np.clip(self.variance * np.exp(2 * self.geometry[:, BLUR]) - final, 0, _MOST_SHARPENING)
+        return replace(window, hs=add_laplacian(signal.astype(window.hs.dtype), excess / 2, window.hs.copy()))
+
+    def _sharpest(self) -> float:
+        return float(np.exp(np.quantile(self.geometry[:, BLUR], _SHARPEST_SHARE)))
 
     def _margin(self) -> int:
-        return LANCZOS_REACH + 2
+        return LANCZOS_REACH + 1 + int(np.ceil(np.abs(self.geometry[:, :BLUR]).sum(1).max()))
 
     def describe(self) -> str:
-        def in_short(group: Group) -> str:
-            distance = in_words(float(np.hypot(*group.shift)), self.pixel_metres)
-            first, last = group.bands.min() + 1, group.bands.max() + 1
-            bands = f"band {last} lies" if first == last else f"bands {first} to {last} lie"
-            bands = bands if len(group.bands) == last - first + 1 else f"{len(group.bands)} of the {bands}"
-            return f"{bands} {distance} aside, with {group.widening:.2f} times the blur"
+        def farthest(entries: slice) -> tuple[str, str]:
+            places = self.geometry[:, entries] * self.ratio
+            distances = np.linalg.norm(places[:, None] - places, axis=2)
+            first, second = np.unravel_index(distances.argmax(), distances.shape)
+            return f"bands {first + 1} and {second + 1}", in_words(float(distances.max()), self.pixel_metres)
 
-        return "; ".join(map(in_short, self.groups))
+        parts = []
+        if np.ptp(self.geometry[:, SHIFT], 0).any():
+            parts.append("{} lie {} apart".format(*farthest(SHIFT)))
+        if np.ptp(self.geometry[:, SCALE], 0).any():
+            parts.append("{} differ in scale, by {} at the edge".format(*farthest(SCALE)))
+        if np.ptp(blurs := self.geometry[:, BLUR]):
+            factor = np.exp(np.ptp(blurs))
+            parts.append(f"band {blurs.argmax() + 1} has {factor:.2f} times the blur of band {blurs.argmin() + 1}")
+        return "; ".join(parts) or "the bands agree"
 
     def draw(self, axes: Any) -> bool:
-        shifts = np.zeros((len(self.reference) + sum(len(group.bands) for group in self.groups), 2))
-        for group in self.groups:
-            shifts[group.bands] = group.shift
-        axes.step(np.arange(1, len(shifts) + 1), shifts, where="mid")
-        axes.legend(["down", "across"])
-        axes.set(xlabel="HS band", ylabel="shift (MS pixels)")
+        numbers = np.arange(1, len(self.geometry) + 1)
+        labels = "shift down", "shift across", "scale down, at the edge", "scale across, at the edge"
+        for label, values, ratio in zip(labels, self.geometry.T, 2 * self.ratio, strict=False):
+            if values.any():
+                axes.plot(numbers, ratio * values, label=label)
+        widths = np.sqrt(np.mean(self.variance * np.square(self.ratio))) * np.exp(self.geometry[:, BLUR])
+        axes.plot(numbers, widths, "k--", label="blur (standard deviation)")
+        axes.legend(fontsize="small")
+        axes.set(xlabel="HS band", ylabel="MS pixels")
         return True
 
 
-def _own_geometry(evidence: Evidence, bands: Array) -> tuple[Array, PSF]:
-    """The shift and the blur of some of the live bands."""
-    overlay = overlay_on(
-        evidence.hs[bands],
-        evidence.ms,
-        noise=evidence._hs.noise[bands],
-        ms_valid=evidence._ms.clean.valid,
-        grid=evidence.window.grid,
-        valid=evidence.train,
-        border=evidence.window.border,
-    )
-    # A group explains only some MS bands, and what it leaves of the others is smooth.
-    overlay = central_part(overlay).sharpened(1.0, pull=False)
-    grid = fit_bell(overlay, free_shift=True, free_blur=True)
-    return grid.offset - overlay.grid.offset, grid.psf
+def _above_noise(image: Array, noise: Array, valid: Array) -> Array:
+    """Wiener's estimate of each pixel's spectrum, for ``noise`` with these standard deviations."""
+    live = noise > 0
+    weights = np.divide(1, noise, out=np.zeros_like(noise), where=live)
+    spectra = centred(spectra_of(image, valid, np.float32)) * weights.astype(np.float32)[:, None]
+    values, axes = principal_axes(spectra)
+    kept = values > (1 + np.sqrt(live.sum() / spectra.shape[1])) ** 2  # the largest that noise alone gives
+    kept[0] = True
+    shares = 1 - 1 / np.maximum(values[kept], 1)
+    return mix_bands((axes[kept] * noise).T * shares, mix_bands(axes[kept] * weights, image))
 
 
-def _geometry_of_bands(evidence: Evidence, pixels: Array) -> tuple[Array, Array]:
-    """For each band: its shift along both axes and its extra blur, in HS pixels; and the variances of these three."""
-    grid = evidence.window.grid
-    values, slopes = grid.blurred(evidence.ms).with_slopes(grid.positions())
-    wider = replace(grid, psf=grid.psf.widened(_PROBE * np.array(grid.ratio))).degrade(evidence.ms)
-    changes = [slopes[0] * grid.ratio[0], slopes[1] * grid.ratio[1], (wider - values) / _PROBE**2]
-    images = np.array([evidence.detail(image)[:, pixels] for image in (values, *changes)], np.float64)
-    bands = evidence.detail(evidence.hs)[:, pixels].astype(np.float64)
-
-    # Each band is (g' images[0]) + sum_k p_k (g' images[k]). Gauss-Newton for g and p, on the Gram matrices alone.
-    count = len(values)
-    flat = images.reshape(4 * count, -1)
-    gram, products = flat @ flat.T, bands @ flat.T
-    floor = 1e-9 * np.diag(np.diag(gram)[:count])
-    gains = np.linalg.solve(gram[:count, :count] + floor, products[:, :count].T).T
-    found = np.zeros((len(bands), 3))
-    for _ in range(_STEPS):
-        factors = np.hstack([np.ones((len(bands), 1)), found])
-        by_gain = np.einsum("bk,mn->bkmn", factors, np.eye(count)).reshape(len(bands), -1, count)
-        by_change = np.einsum("kj,bm->bkmj", np.eye(4)[:, 1:], gains).reshape(len(bands), -1, 3)
-        jacobian = np.concatenate([by_gain, by_change], 2)
-        weights = np.einsum("bk,bm->bkm", factors, gains).reshape(len(bands), -1)
-        normal = jacobian.mT @ gram @ jacobian
-        inverse = np.linalg.inv(normal + (1e-9 * np.einsum("bii->bi", normal) + 1e-30)[:, None] * np.eye(count + 3))
-        step = (inverse @ jacobian.mT @ (products - weights @ gram)[..., None])[..., 0]
-        gains += step[:, :count]
-        found = np.clip(found + step[:, count:], -1, 1)
-    errors = np.mean((bands - weights @ flat) ** 2, 1)
-    return found, errors[:, None] * np.einsum("bii->bi", inverse)[:, count:] + _CONTENT_ERROR**2
-
-
-def _jumps(found: Array, variances: Array, *, forced: bool) -> list[int]:
-    """The bands at which a new group starts, by splitting at the largest jump for as long as one counts."""
-    smallest = max(1, round(len(found) * _SMALLEST_GROUP))
-    sums = np.cumsum(np.pad([found / variances, 1 / variances], ((0, 0), (1, 0), (0, 0))), 1)
-
-    def difference(start: Any, cut: Any, stop: Any) -> tuple[Array, Array]:
-        """Between the weighted means after and before the cut, and its variance."""
-        before, after = sums[:, cut] - sums[:, start], sums[:, stop] - sums[:, cut]
-        return after[0] / after[1] - before[0] / before[1], 1 / before[1] + 1 / after[1]
-
-    def best_cut(start: int, stop: int) -> tuple[float, int]:
-        places = np.arange(start + smallest, stop - smallest + 1)
-        jumps, uncertainties = difference([start], places, [stop])
-        scores = np.sum(jumps**2 / uncertainties, 1)
-        cut = int(places[scores.argmax()])
-        jump = jumps[scores.argmax()] / _LEAST_JUMP
-        nearby = difference(max(start, cut - _NEARBY), cut, min(stop, cut + _NEARBY))[0] / _LEAST_JUMP
-        counts = jump @ jump > 1 and nearby @ jump > _SUDDEN * (jump @ jump) and scores.max() > _SIGNIFICANT**2
-        return (scores.max() if counts or (forced and stop - start == len(found)) else 0.0), cut
-
-    cuts: list[int] = []
-    while len(cuts) < _MOST_GROUPS - 1:
-        spans = [span for span in pairwise([0, *cuts, len(found)]) if span[1] - span[0] >= 2 * smallest]
-        score, cut = max((best_cut(*span) for span in spans), default=(0.0, 0))
-        if not score:
-            break
-        cuts = sorted([*cuts, cut])
-    return cuts
+def _resampling(positions: Array) -> AxisMatrix:
+    return AxisMatrix.sampling(lanczos, LANCZOS_REACH, positions, size=len(positions), boundary="reflect")

@@ -8,6 +8,7 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted, whitening
 from pnpframe.fusion.corrections.geometry.spline import SplineFit
 from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.geometry.overlay import blur_sigma, is_wide
 from pnpframe.operators.filters import relative_eigh
 from pnpframe.operators.spectral import mix_bands
 
@@ -50,7 +51,12 @@ class Displacement:
         self.grid = evidence.window.grid
         self.ratio = np.array(self.grid.ratio)[:, None, None]
         self.blurred = self.grid.blurred(evidence.ms)
+        # Under a wide blur the finest detail is only noise.
+        self._finest = blur_sigma(self.grid) if is_wide(self.grid) else 0.0
         self._components: dict[float, Array] = {}
+
+    def _positions(self, field: Array) -> Array:
+        return np.asarray(self.grid.positions() + field * self.ratio)
 
     def _band_pass(self, image: Array, width: float) -> Array:
         valid = self.evidence.valid
@@ -64,16 +70,16 @@ class Displacement:
 
     def inside(self, field: Array) -> Array:
         """The training pixels that are still centred inside the MS image."""
-        positions = self.grid.positions(field * self.ratio)
+        positions = self._positions(field)
         limits = np.array(self.grid.shape)[:, None, None] - 0.5
         return np.asarray(self.evidence.train & ((positions >= -0.5) & (positions <= limits)).all(0))
 
     def unexplained(self, field: Array, width: float = 0.0) -> float:
         """The share of the MS detail that is left in the direction in which the images agree best."""
-        used = self.inside(field)
+        used, width = self.inside(field), max(width, self._finest)
         if used.sum() < self.evidence.train.sum() / 3:
             return 1.0
-        degraded = self._band_pass(self.blurred.at(self.grid.positions(field * self.ratio)), width)
+        degraded = self._band_pass(self.blurred.at(self._positions(field)), width)
         errors, totals = (x[:, used].astype(np.float64) for x in (self._errors(degraded, width, used), degraded))
         total = totals @ totals.T
         return float(
@@ -81,7 +87,7 @@ class Displacement:
         )
 
     def linearised(self, field: Array, width: float) -> Linearised:
-        degraded, slopes = self.blurred.with_slopes(self.grid.positions(field * self.ratio))
+        degraded, slopes = self.blurred.with_slopes(self._positions(field))
         degraded = self._band_pass(degraded, width)
         weights = self.inside(field).astype(np.float64)
         for _ in range(2):
@@ -108,7 +114,8 @@ class Displacement:
         spline = SplineFit(start.shape[1:])
         far = stiffness is None and self.unexplained(start) > _NEAR
         field, relative = start, stiffness or _FIRST_STIFFNESS
-        for width in (*_COARSE_WIDTHS, 0.0) if far else (0.0,):
+        coarser = [width for width in _COARSE_WIDTHS if far and width > self._finest]
+        for width in (*coarser, self._finest):
             for _ in range(_MOST_STEPS):
                 problem = self.linearised(field, width)
                 pulls = problem.pulls + np.einsum("acij,cij->aij", problem.curvatures, field)

@@ -11,10 +11,10 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.corrections.framework.evidence import Evidence, unexplained_share
 from pnpframe.fusion.corrections.framework.fields import Block, Field, in_words, mosaic
 from pnpframe.fusion.corrections.framework.interface import Correction
+from pnpframe.fusion.corrections.framework.regridding import regridded, trusted_pixels
 from pnpframe.fusion.corrections.geometry.displacement import Displacement
-from pnpframe.fusion.corrections.geometry.regridding import regridded
 from pnpframe.fusion.estimation.bands import filled
-from pnpframe.fusion.estimation.comparison import smoothed, under_valid_ms
+from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.points import LANCZOS_REACH, Interpolated
 
@@ -57,7 +57,7 @@ class Warp(Correction):
     order = 30
     local = True
     _turn = 30
-    _moves_geometry = True
+    _competes = _moves_geometry = True
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -111,7 +111,10 @@ class Warp(Correction):
         return replace(parts[0], field=mosaic([part.field for part in parts], blocks, elsewhere=elsewhere))
 
     def apply(self, window: Window) -> Window:
-        grid = replace(window.grid, displacement=self.field.within(window))
+        displacement = self.field.within(window)
+        if window.grid.displacement is not None:
+            displacement = displacement + window.grid.displacement
+        grid = replace(window.grid, displacement=displacement)
         positions = grid.positions()
         inside = ((positions >= -0.5) & (positions <= np.array(grid.shape)[:, None, None] - 0.5)).all(0)
         return replace(window, grid=grid, usable=window.usable & inside)
@@ -121,10 +124,8 @@ class Warp(Correction):
         displaced = window.grid
         regular = replace(displaced, displacement=None)
         sources = self._sources(window)
-        ms, ms_valid = filled(window.ms)
-        trusted = under_valid_ms(window.usable & ~np.isnan(window.hs).all(0), ms_valid, displaced)
-        if window.disagrees is not None:
-            trusted = trusted & ~window.disagrees
+        ms, _ = filled(window.ms)
+        trusted = trusted_pixels(window)
         hs = regridded(
             window.hs, seen=displaced.degrade(ms), wanted=regular.degrade(ms), positions=sources, valid=trusted
         )

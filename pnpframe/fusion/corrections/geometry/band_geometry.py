@@ -1,0 +1,335 @@
+"""Estimating each HS band's own shift, scale and blur against the MS image.
+
+The detail of band b is modelled as ``g_b' detail(A(theta_b) ms)``: a mix of the MS bands, sampled with the band's own
+geometry theta. Gauss-Newton steps fit g and theta band by band. Over the bands, theta is then taken to be piecewise
+linear, since optics change it gradually and a second detector makes it jump.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.core.threads import parallel_map
+from pnpframe.fusion.corrections.framework.evidence import Evidence
+from pnpframe.fusion.corrections.geometry.segments import piecewise_linear
+from pnpframe.fusion.estimation.comparison import neighbour_mean
+from pnpframe.fusion.estimation.subspace import principal_axes
+from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.fusion.geometry.scene import Window
+from pnpframe.operators.points import Interpolated
+from pnpframe.operators.spectral import mix_bands
+
+SHIFT, SCALE, BLUR = slice(0, 2), slice(2, 4), 4
+"""The entries of theta: the shift, and the further shift at the image's edge, in HS pixels; and the log of the width."""
+_UNKNOWNS = 5
+
+# Slopes come from this change of an entry. One step changes none by more than the second figure.
+_NUDGE = 0.04
+_LONGEST_STEP = 0.6
+_INNER_STEPS = 3
+_MOST_STEPS = 6
+_SETTLED = 0.03
+# No band's blur is believed to differ from the scene's by more than a factor of about 4.
+_LARGEST_LOG_WIDTH = 1.4
+# Content that the MS image lacks makes a band seem shifted, and does not average out. So no more pixels and bands than
+# these count as independent, and no entry is known better than the third figure.
+_INDEPENDENT_PIXELS = 300
+_INDEPENDENT_BANDS = 30
+_LEAST_ERROR = 0.02
+# A few bands of many that seem shifted only show something unusual. So a piece has at least this share of the bands,
+# and a band counts half from this many standard errors off its piece.
+_SHORTEST_PIECE = 0.12
+_OUTLYING = 3.0
+# An entry is kept if its chi-square between the bands is above the first figure, and its range above the second.
+_SIGNIFICANT = 25.0
+_LEAST_RANGE = 0.08
+# Bands whose entries lie within this range are sampled as one group. It widens until there are no more groups than this.
+_GROUP_RANGE = 0.03
+_MOST_GROUPS = 16
+# A band is looked for up to this many HS pixels away, if the MS image explains less than this share of its detail. It
+# is moved there if that share then passes the same mark, and doubles.
+_FARTHEST = 5
+_FOUND_FROM = 0.3
+_SEARCHED_PIXELS = 1000
+# A band is an anchor if the MS image explains this share of its detail, or the second share of the best band's.
+_ANCHOR_FROM = 0.5
+_NEARLY_BEST = 0.8
+# So many components of the anchors help to predict the other bands.
+_GUIDES = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The HS row and column at which a scale moves nothing, and how far from there the edge lies."""
+
+    centre: tuple[float, float]
+    half: tuple[float, float]
+
+    @classmethod
+    def of(cls, window: Window) -> Self:
+        rows, columns = window.hs_rows, window.hs_columns
+        return cls(
+            centre=((rows[0] + rows[-1]) / 2, (columns[0] + columns[-1]) / 2),
+            half=(max(rows[-1] - rows[0], 1) / 2, max(columns[-1] - columns[0], 1) / 2),
+        )
+
+    def coordinates(self, window: Window) -> tuple[Array, Array]:
+        """Of the window's rows and columns, from -1 to 1. A scale is not extrapolated beyond where it was measured."""
+        down = np.clip((window.hs_rows - self.centre[0]) / self.half[0], -1, 1)
+        across = np.clip((window.hs_columns - self.centre[1]) / self.half[1], -1, 1)
+        return down, across
+
+    def shifts(self, window: Window, theta: Array) -> tuple[Array, Array]:
+        """Of each row and each column, in HS pixels."""
+        down, across = self.coordinates(window)
+        return theta[0] + theta[2] * down, theta[1] + theta[3] * across
+
+    def grid(self, window: Window, theta: Array) -> Grid:
+        """On which a band with this geometry was sampled."""
+        grid = window.grid
+        down, across = self.shifts(window, theta)
+        return replace(
+            grid,
+            rows=grid.rows + grid.ratio[0] * down,
+            columns=grid.columns + grid.ratio[1] * across,
+            psf=grid.psf.scaled(float(np.exp(theta[BLUR]))),
+        )
+
+
+def grouped(thetas: Array) -> list[Array]:
+    """The indices of bands that have nearly one geometry, for each such group."""
+    cell = _GROUP_RANGE
+    while True:
+        groups: list[list[int]] = []
+        for band, theta in enumerate(thetas):
+            near = next((group for group in groups if np.abs(theta - thetas[group[0]]).max() <= cell), None)
+            groups.append([band]) if near is None else near.append(band)
+        if len(groups) <= _MOST_GROUPS:
+            return [np.array(group) for group in groups]
+        cell *= 1.3
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Of some ``bands``: their own theta with its variances, their ``gains`` on the ``design``, and the share explained."""
+
+    bands: Array
+    thetas: Array
+    variances: Array
+    gains: Array
+    design: Array
+    shares: Array
+
+
+def _gathered(fits: list[_Fit]) -> tuple[Array, Array, Array]:
+    """For all bands, the theta, the variances and the share of their last fits."""
+    count = max(fit.bands.max() for fit in fits) + 1
+    thetas, variances, shares = np.empty((count, _UNKNOWNS)), np.empty((count, _UNKNOWNS)), np.empty(count)
+    for fit in fits:
+        thetas[fit.bands], variances[fit.bands], shares[fit.bands] = fit.thetas, fit.variances, fit.shares
+    return thetas, variances, shares
+
+
+class BandSearch:
+    """The search on one block. ``labels`` names the detector of each live band; bands of one need not be adjacent.
+
+    Bands that the MS image predicts well are anchors. The others, such as the near infrared beside a panchromatic
+    image, are predicted by the MS image and the anchors together.
+    """
+
+    def __init__(self, evidence: Evidence, labels: Array) -> None:
+        self.evidence = evidence
+        self.labels = labels
+        self.frame = Frame.of(evidence.window)
+        self._details = evidence._hs_detail[:, evidence.train]
+        self._first_design: Array | None = None
+
+    def search(self, start: Array | None, *, worth: float) -> Array | None:
+        """Theta for each live band, or None if the bands agree, or moving them promises under ``worth`` nats a pixel."""
+        everything = np.arange(len(self._details))
+        thetas = np.zeros((len(everything), _UNKNOWNS)) if start is None else start.copy()
+        if start is None:
+            thetas[:, SHIFT] = self._whole_shifts(everything, self.evidence.degraded)
+        for step in range(_MOST_STEPS):
+            fits = self._fits(everything, thetas, guides=None)
+            found, variances, shares = _gathered(fits)
+            anchored = shares >= min(_ANCHOR_FROM, _NEARLY_BEST * shares.max())
+            if len(others := everything[~anchored]):
+                guides = self._aligned(everything[anchored], found)
+                if step == 0 and start is None:
+                    both = np.concatenate([self.evidence.degraded, guides])
+                    thetas[others, SHIFT] = self._whole_shifts(others, both)
+                fits += self._fits(others, thetas, guides=Interpolated(guides))
+                found, variances, _ = _gathered(fits)
+
+            smooth = self._smoothed(found, variances)
+            unpromising = not smooth.any() or (not thetas.any() and self._promise(smooth, fits) < worth)
+            if unpromising and not self.evidence.forced:
+                return None
+            change, thetas = np.abs(smooth - thetas).max(), smooth
+            if step == 0:
+                self._leave_out_border(int(np.abs(thetas[:, SHIFT]).max()))
+            if change < _SETTLED:
+                break
+        return thetas
+
+    def _leave_out_border(self, width: int) -> None:
+        """There a band that lies whole pixels aside shows ground that the others lack."""
+        inner = np.zeros_like(self.evidence.train)
+        inner[width:-width, width:-width] = self.evidence.train[width:-width, width:-width]
+        if 3 * inner.sum() > self.evidence.train.sum():
+            self.evidence = self.evidence._with(train=inner)
+            self._details, self._first_design = self.evidence._hs_detail[:, inner], None
+
+    def _whole_shifts(self, bands: Array, image: Array) -> Array:
+        """A start for those of the ``bands`` that lie too far from the ``image`` for Gauss-Newton, and 0 for the rest."""
+        train = self.evidence.train
+        some = np.flatnonzero(train)[:: -(-train.sum() // _SEARCHED_PIXELS)]
+        details = self.evidence._hs_detail.reshape(-1, train.size)[np.ix_(bands, some)]
+        details /= np.linalg.norm(details, axis=1, keepdims=True) + 1e-30
+        patterns = np.pad(self.evidence.detail(image), ((0, 0), (_FARTHEST,) * 2, (_FARTHEST,) * 2))
+        rows, columns = np.add(np.divmod(some, train.shape[1]), _FARTHEST)
+
+        def explained(targets: Array, lags: Array) -> Array:
+            """The share of each target's detail, of shape (lags, targets)."""
+            moved = patterns[:, rows + lags[:, :1], columns + lags[:, 1:]].transpose(1, 0, 2)
+            gram = (moved @ moved.mT).astype(np.float64)
+            gram += (1e-6 * np.einsum("kii->ki", gram) + 1e-30)[:, None] * np.eye(len(image))
+            return np.asarray(np.sum((np.linalg.inv(np.linalg.cholesky(gram)) @ (moved @ targets.T)) ** 2, 1))
+
+        shifts = np.zeros((len(bands), 2))
+        in_place = explained(details, np.zeros((1, 2), int))[0]
+        if len(lost := np.flatnonzero(in_place < _FOUND_FROM)):
+            lags = np.indices((2 * _FARTHEST + 1,) * 2).reshape(2, -1).T - _FARTHEST
+            elsewhere = explained(details[lost], lags)
+            found = elsewhere.max(0) > np.maximum(_FOUND_FROM, 2 * in_place[lost])
+            shifts[lost[found]] = lags[elsewhere.argmax(0)[found]]
+        return shifts
+
+    def _aligned(self, bands: Array, thetas: Array) -> Array:
+        """The leading components of these ``bands``, each brought to the scene's grid."""
+        evidence = self.evidence
+        _, axes = principal_axes(self._details[bands] / np.sqrt(evidence._hs.noise[bands, None], dtype=np.float32))
+        analysis = axes[:_GUIDES] / np.sqrt(evidence._hs.noise[bands])
+        total = np.zeros((len(analysis), *evidence.valid.shape), np.float32)
+        for group in grouped(thetas[bands]):
+            part = Interpolated(mix_bands(analysis[:, group], evidence.hs[bands[group]]))
+            total += part.at(self._points(-thetas[bands[group]].mean(0)))
+        return total
+
+    def _points(self, theta: Array) -> Array:
+        """Where on the scene's grid the pixels of a band with this geometry lie."""
+        down, across = (np.arange(len(shift)) + shift for shift in self.frame.shifts(self.evidence.window, theta))
+        return np.array(np.meshgrid(down, across, indexing="ij"))
+
+    def _promise(self, thetas: Array, fits: list[_Fit]) -> float:
+        """What the log-likelihood of the HS components would gain for each pixel, to first order in ``thetas``."""
+        analysis = self.evidence._hs.analysis(self.evidence.valid)
+        before = after = analysis @ self._details
+        waiting = np.ones(len(thetas))
+        for fit in reversed(fits):  # the last fit of a band counts
+            weights = (thetas[fit.bands, :, None] * fit.gains[:, None]).reshape(len(fit.bands), -1)
+            weights *= waiting[fit.bands, None]
+            waiting[fit.bands] = 0
+            after = after - analysis[:, fit.bands] @ weights @ fit.design[1:].reshape(weights.shape[1], -1)
+        ms = np.linalg.qr(self._ms_design(np.zeros(_UNKNOWNS))[0].T.astype(np.float64))[0]
+        residuals = [x - x @ ms @ ms.T for x in (before, after)]
+        first, second = (np.linalg.slogdet(x @ x.T + 1e-6 * np.eye(len(x)))[1] for x in residuals)
+        return float(first - second) / 2
+
+    def _fits(self, bands: Array, thetas: Array, *, guides: Interpolated | None) -> list[_Fit]:
+        """Of each group among the ``bands``, by steps around its ``thetas``."""
+
+        def fit(group: Array) -> _Fit:
+            centre = thetas[bands[group]].mean(0)
+            design = self._ms_design(centre)
+            if guides:
+                design = np.concatenate([design, self._guide_design(guides, centre)], 1)
+            steps, variances, gains, shares = _gauss_newton(self._details[bands[group]], design)
+            found = centre + steps
+            found[:, BLUR] = np.clip(found[:, BLUR], -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH)
+            variances = variances * max(1, self._details.shape[1] / _INDEPENDENT_PIXELS) + _LEAST_ERROR**2
+            return _Fit(bands[group], found, variances, gains, design, shares)
+
+        return parallel_map(fit, grouped(thetas[bands]))
+
+    def _ms_design(self, theta: Array) -> Array:
+        if theta.any() or self._first_design is None:
+            grid = self.frame.grid(self.evidence.window, theta)
+            values, slopes = grid.degrade_with_slopes(self.evidence.ms)
+            wider = replace(grid, psf=grid.psf.scaled(1 + _NUDGE)).degrade(self.evidence.ms)
+            design = self._design(values, slopes * np.reshape(grid.ratio, (2, 1, 1, 1)), (wider - values) / _NUDGE)
+            if theta.any():
+                return design
+            self._first_design = design
+        return self._first_design
+
+    def _guide_design(self, guides: Interpolated, theta: Array) -> Array:
+        """A guide lies on the HS grid, where a wider blur is a step of the heat equation."""
+        grid = self.evidence.window.grid
+        values, slopes = guides.with_slopes(self._points(theta))
+        variance = float(np.mean((grid.psf.moments()[1] / grid.ratio) ** 2))
+        bends = 4 * variance * (neighbour_mean(values, self.evidence.valid) - values)
+        return self._design(values + float(np.expm1(2 * theta[BLUR])) / 2 * bends, slopes, bends)
+
+    def _design(self, values: Array, slopes: Array, by_width: Array) -> Array:
+        """The detail of an image, and its slope by each entry of theta: of shape (6, bands, pixels)."""
+        down, across = self.frame.coordinates(self.evidence.window)
+        images = values, *slopes, slopes[0] * down[:, None], slopes[1] * across, by_width
+        stacked = self.evidence.detail(np.concatenate(images, dtype=np.float32))[:, self.evidence.train]
+        return stacked.reshape(len(images), len(values), -1)
+
+    def _pieces(self, found: Array, weights: Array) -> Array:
+        smooth = np.empty_like(found)
+        for label in np.unique(self.labels):
+            own = self.labels == label
+            smooth[own] = piecewise_linear(found[own], weights[own], shortest=round(_SHORTEST_PIECE * own.sum()))
+        return smooth
+
+    def _smoothed(self, found: Array, variances: Array) -> Array:
+        """An entry in which the bands do not differ is 0: what they share is for the scene's grid and the warp."""
+        weights = 1 / variances / max(1, len(found) / _INDEPENDENT_BANDS)
+        smooth = self._pieces(found, weights)
+        weights = weights / (1 + np.max((found - smooth) ** 2 / variances, 1, keepdims=True) / _OUTLYING**2)
+        smooth = self._pieces(found, weights)
+        deviations = smooth - np.average(smooth, 0, weights)
+        differs = (np.sum(weights * deviations**2, 0) > _SIGNIFICANT) & (np.ptp(smooth, 0) > _LEAST_RANGE)
+        return np.asarray(smooth * (differs | self.evidence.forced))
+
+
+def _gauss_newton(bands: Array, design: Array) -> tuple[Array, Array, Array, Array]:
+    """Fit each of the ``bands`` as ``g' design[0] + sum_k step_k g' design[k]``, on the Gram matrices alone.
+
+    Returns the steps, their variances, the gains g, and the share of each band that is explained.
+    """
+    layers, count, pixels = design.shape
+    flat = design.reshape(layers * count, -1).astype(np.float64)
+    bands = bands.astype(np.float64)
+    gram, products, energies = flat @ flat.T, bands @ flat.T, np.sum(bands**2, 1)
+    floor = np.diag(1e-9 * np.diag(gram)[:count] + 1e-30)
+    gains = np.linalg.solve(gram[:count, :count] + floor, products[:, :count].T).T
+    steps = np.zeros((len(bands), layers - 1))
+
+    def weights() -> Array:
+        return np.einsum("bk,bm->bkm", np.insert(steps, 0, 1, axis=1), gains).reshape(len(bands), -1)
+
+    for _ in range(_INNER_STEPS):
+        factors = np.insert(steps, 0, 1, axis=1)
+        by_gain = np.einsum("bk,mn->bkmn", factors, np.eye(count)).reshape(len(bands), -1, count)
+        by_step = np.einsum("kj,bm->bkmj", np.eye(layers)[:, 1:], gains).reshape(len(bands), -1, layers - 1)
+        jacobian = np.concatenate([by_gain, by_step], 2)
+        normal = jacobian.mT @ gram @ jacobian
+        ridge = (1e-9 * np.einsum("bii->bi", normal) + 1e-30)[:, None] * np.eye(normal.shape[1])
+        inverse = np.linalg.inv(normal + ridge)
+        update = (inverse @ jacobian.mT @ (products - weights() @ gram)[..., None])[..., 0]
+        gains += update[:, :count]
+        steps = np.clip(steps + update[:, count:], -_LONGEST_STEP, _LONGEST_STEP)
+    left = np.maximum(energies + np.sum(weights() * (weights() @ gram - 2 * products), 1), 1e-9 * energies) + 1e-30
+    return (
+        steps,
+        left[:, None] / pixels * np.einsum("bii->bi", inverse)[:, count:],
+        gains,
+        1 - left / (energies + 1e-30),
+    )

@@ -1,0 +1,115 @@
+"""Estimating where each MS band lies: roughly against the others, and then closely against the HS image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.corrections.framework.evidence import Evidence
+from pnpframe.fusion.estimation.comparison import smoothed
+
+# Bands are matched on a window of this many MS pixels a side, and up to this many HS pixels apart.
+_SIDE = 160
+_FARTHEST = 4
+# Gaussian widths in MS pixels: of the smoothing before and after edges are taken, and of what is too smooth to count.
+_EDGE_WIDTH = 0.8
+_BACKGROUND = 4.0
+# A match counts if the edges correlate by this much. Those of unrelated images reach about half of it.
+_MATCHED_FROM = 0.2
+# In MS pixels. Bands show other things, so even a good match is off by about this much.
+_EDGE_ERROR = 0.1
+# Content that the HS image lacks does not average out, so no more pixels than this count as independent.
+_INDEPENDENT_PIXELS = 300
+_STEPS = 4
+
+
+@dataclass(frozen=True)
+class EdgeMatch:
+    """Each band's shift in MS pixels, of shape (bands, 2) and up to one that all share; and its variance."""
+
+    shifts: Array
+    variances: Array
+
+    def supports(self, places: Array) -> bool:
+        """Whether the edges match better with the bands at these ``places`` than with all at one."""
+        errors = [self.shifts - guess for guess in (places, 0)]
+        apart, together = (np.trace(np.cov(error.T, aweights=1 / self.variances, ddof=0)) for error in errors)
+        return bool(apart < together)
+
+
+def match_edges(ms: Array, valid: Array, *, ratio: float) -> EdgeMatch:
+    """By cross-correlation of edge strength, which does not mind that an edge may change its sign between bands."""
+    top, left = (
+        int(
+            np.clip(
+                np.average(np.arange(len(counts)), weights=counts + 1e-9) - _SIDE / 2, 0, max(len(counts) - _SIDE, 0)
+            )
+        )
+        for counts in (valid.sum(1), valid.sum(0))
+    )
+    part = np.s_[..., top : top + _SIDE, left : left + _SIDE]
+    edges = _edge_strength(ms[part], valid[part])
+    reach = max(1, min(round(_FARTHEST * ratio), min(edges.shape[1:]) // 4))
+    flat = edges.reshape(len(edges), -1)
+    anchor = int((flat @ flat.T).sum(1).argmax())  # the band that is most like the others
+
+    padded = [-(-(size + reach) // 32) * 32 for size in edges.shape[1:]]
+    spectra = np.fft.rfft2(edges, padded)
+    correlations = np.fft.irfft2(spectra * spectra[anchor].conj(), padded)
+    correlations = np.roll(correlations, (reach, reach), (1, 2))[:, : 2 * reach + 1, : 2 * reach + 1]
+    heights = correlations.max((1, 2))
+    shifts = np.array([_peak(scores) - reach for scores in correlations])
+    matched = heights > _MATCHED_FROM
+    return EdgeMatch(shifts * matched[:, None], np.where(matched, _EDGE_ERROR / np.maximum(heights, 1e-3), reach) ** 2)
+
+
+def _edge_strength(ms: Array, valid: Array) -> Array:
+    """Each band has a norm of 1."""
+    down, across = np.gradient(smoothed(ms, _EDGE_WIDTH), axis=(1, 2))
+    strength = smoothed(np.hypot(down, across), _EDGE_WIDTH)
+    strength = (strength - smoothed(strength, _BACKGROUND, valid)) * valid
+    return np.asarray(strength / (np.linalg.norm(strength, axis=(1, 2), keepdims=True) + 1e-30))
+
+
+def _peak(scores: Array) -> Array:
+    """The place of the maximum, between pixels by the quadratic surface through its neighbours."""
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    near = np.pad(scores, 1, "reflect")[row : row + 3, column : column + 3]
+    slopes = np.array([near[2, 1] - near[0, 1], near[1, 2] - near[1, 0]]) / 2
+    mixed = (near[0, 0] + near[2, 2] - near[0, 2] - near[2, 0]) / 4
+    bends = np.array([[np.diff(near[:, 1], 2)[0], mixed], [mixed, np.diff(near[1], 2)[0]]])
+    return np.asarray([row, column] - np.clip(np.linalg.lstsq(bends, slopes)[0], -1, 1))
+
+
+def match_to_hs(evidence: Evidence, edges: EdgeMatch) -> Array:
+    """For each live MS band, the shift of the HS grid under which the HS components predict its detail best.
+
+    Each Gauss-Newton step is weighed against the match of the ``edges``, which decides for a band that the HS image
+    does not see.
+    """
+    basis = np.linalg.qr(evidence.detail(evidence.components)[:, evidence.train].T.astype(np.float64))[0]
+    bands = range(len(evidence.ms))
+    in_place = int(np.argmin([_step(evidence, basis, band, np.zeros(2))[2] for band in bands]))
+    places = edges.shifts - edges.shifts[in_place]
+    for _ in range(_STEPS):
+        steps, variances, _ = map(np.array, zip(*(_step(evidence, basis, b, places[b]) for b in bands), strict=True))
+        against_hs = places + steps
+        common = np.average(against_hs - edges.shifts, 0, 1 / (variances + edges.variances[:, None]))
+        trust = edges.variances[:, None] / (variances + edges.variances[:, None])
+        places = trust * against_hs + (1 - trust) * (edges.shifts + common)
+    return np.asarray(places)
+
+
+def _step(evidence: Evidence, basis: Array, band: int, shift: Array) -> tuple[Array, Array, float]:
+    """From this ``shift``: the step, its variances, and the share of the band's detail that the ``basis`` leaves."""
+    grid = evidence.window.grid
+    values, slopes = grid.moved(shift).degrade_with_slopes(evidence.ms[band : band + 1])
+    details = evidence.detail(np.concatenate([values, *slopes]))[:, evidence.train].astype(np.float64)
+    left = details - details @ basis @ basis.T
+    gram = left @ left.T
+    inverse = np.linalg.inv(gram[1:, 1:] + (1e-9 * np.trace(gram) + 1e-30) * np.eye(2))
+    step = -inverse @ gram[0, 1:]
+    remaining = max(gram[0, 0] + step @ gram[0, 1:], 0)
+    variances = remaining * np.diag(inverse) / min(len(basis), _INDEPENDENT_PIXELS) + 1e-12
+    longest = np.array(grid.ratio) / 2
+    return np.clip(step, -longest, longest), variances, float(gram[0, 0] / (details[0] @ details[0] + 1e-30))
