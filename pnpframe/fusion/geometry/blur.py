@@ -22,8 +22,8 @@ _ROUNDNESS_PULL = 4
 # such pairs are also pulled towards the usual blur, one HS pixel wide. It decides only if they share little detail.
 _USUAL_PULL = 0.5
 # A wide blur is fitted within a passband, where heavier tails and a narrower core look alike. Its shape then leaves a
-# round Gaussian only for a clear gain: a power of 1.5 must leave a sixth less unexplained.
-_WIDE_SHAPE_PULL = 2.0
+# round Gaussian only for a clear gain: a power of 1.5 must leave 28% less unexplained.
+_WIDE_SHAPE_PULL = 4.0
 # A step that promises less than this gain of the cost is worth less than a hundredth of an HS pixel.
 _SETTLED = 3e-5
 _MOST_STEPS = 25

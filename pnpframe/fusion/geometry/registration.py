@@ -1,6 +1,7 @@
 """The shift, blur and boundary of a pair, estimated from how well the degraded MS image predicts the HS image."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -63,26 +64,44 @@ def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> S
     start, best = candidates[index], found[index]
     may_search = not start.on_map and forward.offset is None
     may_search &= forward.orientation is None or start.orientation != Orientation()
-    if may_search and best.shared.max() < _MATCHED_FROM and (turned := searched(start, forward)):
+    if may_search and not best.match.is_close and (turned := searched(start, forward)):
         other = completed(turned if psf_given else replace(turned, psf=as_psf("gaussian", turned.ratio)))
-        if other.matches and (not best.matches or other.information > _BETTER_BY * best.information):
+        if other.match.beyond_chance and other.match.significance > _BETTER_BY * best.match.significance:
             best = other
-    if forward.orientation is None and start.turned and not best.matches:  # only the sizes had suggested that turn
+    if forward.orientation is None and start.turned and not best.match.beyond_chance:  # only the sizes suggested it
         refuse_sizes(start.turned.source, start.ms, forward.ratio)
     return best.scene if forward.boundary else with_boundary(best.scene)
 
 
 @dataclass(frozen=True)
-class _Registered:
-    """A scene, and the squared canonical correlations of its images' details, which ``matches`` if beyond chance."""
+class Match:
+    """How well two images' details agree: Wilks' statistic over what chance gives, and whether nothing could be amiss."""
 
-    scene: Scene
-    shared: Array
-    matches: bool
+    significance: float
+    is_close: bool
+
+    @classmethod
+    def of(cls, overlay: Overlay, grid: Grid) -> "Match":
+        details = overlay.at_scale_of(grid)
+        left, total = details.scatters(details.degraded(grid), grid)
+        unexplained = np.clip(relative_eigh(left, total)[0], 1e-12, 1)
+        values = overlay.count / max(_PIXELS_PER_VALUE, 2 * np.pi * details.passband**2)
+        freedom = max(values - len(overlay.hs) - len(overlay.ms) / 2, 0)  # less what the regression takes up
+        by_chance = chi_square_bound(len(overlay.hs) * len(overlay.ms), trials=1)
+        return cls(
+            significance=float(-freedom * np.log(unexplained).sum() / by_chance),
+            is_close=unexplained.min() < 1 - _MATCHED_FROM and not is_wide(grid),
+        )
 
     @property
-    def information(self) -> float:
-        return float(-np.log1p(-self.shared).sum())
+    def beyond_chance(self) -> bool:
+        return self.significance > 1
+
+
+@dataclass(frozen=True)
+class _Registered:
+    scene: Scene
+    match: Match
 
 
 def with_shift_and_blur(scene: Scene, *, free_shift: bool, free_blur: bool, with_border: bool = False) -> Scene:
@@ -91,46 +110,40 @@ def with_shift_and_blur(scene: Scene, *, free_shift: bool, free_blur: bool, with
 
 def _registered(scene: Scene, *, free_shift: bool, free_blur: bool, with_border: bool) -> _Registered:
     if not (free_shift or free_blur):
-        return _Registered(scene, np.zeros(1), matches=True)
+        return _Registered(scene, Match(np.inf, is_close=True))
     moved = scene
     overlay = overlay_of(scene, with_border=with_border and not free_shift)
     if free_shift and ((shift := whole_shift(overlay)).any() or with_border):
         moved = scene.registered(shift * scene.ratio)
         overlay = overlay_of(moved, with_border=with_border)
     overlay, grid = refitted(overlay, free_shift=free_shift, free_blur=free_blur)
-    shared, matches = shared_detail(overlay, grid)
-    if free_shift and not matches:  # a shift that is no better than chance is not applied
-        return replace(
-            _registered(scene, free_shift=False, free_blur=free_blur, with_border=with_border), matches=False
+    match = Match.of(overlay, grid)
+    if free_shift and not match.beyond_chance:  # a shift that is no better than chance is not applied
+        return (
+            _registered(scene, free_shift=False, free_blur=free_blur, with_border=with_border)
+            if free_blur
+            else _Registered(scene, match)
         )
     psf = (free_kernel(overlay, grid) if free_blur else None) or grid.psf
-    return _Registered(replace(moved.registered(grid.offset - overlay.grid.offset), psf=psf), shared, matches)
-
-
-def shared_detail(overlay: Overlay, grid: Grid) -> tuple[Array, bool]:
-    """The squared canonical correlations of the two images' details, and whether Wilks' test finds them related."""
-    details = overlay.at_scale_of(grid)
-    left, total = details.scatters(details.degraded(grid), grid)
-    shared = np.clip(1 - relative_eigh(left, total)[0], 0, 1 - 1e-12)
-    statistic = -overlay.count / max(_PIXELS_PER_VALUE, 2 * np.pi * details.passband**2) * np.log1p(-shared).sum()
-    return shared, bool(statistic > chi_square_bound(len(overlay.hs) * len(overlay.ms), trials=1))
+    return _Registered(replace(moved.registered(grid.offset - overlay.grid.offset), psf=psf), match)
 
 
 def refitted(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> tuple[Overlay, Grid]:
     """The grid that fits best, and the overlay as it was compared for that."""
-    grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
-    if (smoothness := overlay.smoothness(grid)) > _NOISE_SMOOTHNESS:
-        # What one image alone shows is mostly smooth, and would outweigh the edges, which carry the geometry.
-        details = overlay.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
-        usual = fit_bell(details, free_shift=free_shift, free_blur=free_blur)
-        if not is_wide(grid):
-            return details, usual
-        # Either the blur is wide, or a wide one only hides that content. The detail at its own scale tells which.
-        overlay = overlay.at_scale_of(grid)
-        grid = fit_bell(overlay, free_shift=free_shift, free_blur=free_blur)
-        if free_blur and overlay.misfit(usual) - overlay.misfit(grid) < _WIDE_BLUR_GAIN:
-            return details, usual
-    return overlay, grid
+    fit = partial(fit_bell, free_shift=free_shift, free_blur=free_blur)
+    grid = fit(overlay)
+    if (smoothness := overlay.smoothness(grid)) <= _NOISE_SMOOTHNESS:
+        return overlay, grid
+    # What one image alone shows is mostly smooth, and would outweigh the edges, which carry the geometry.
+    details = overlay.sharpened(min(1.0, (smoothness - _NOISE_SMOOTHNESS) / _SMOOTHNESS_RAMP))
+    usual = fit(details)
+    if not is_wide(grid):
+        return details, usual
+    # Either the blur is wide, or a wide one only hides that content. The detail at its own scale tells which.
+    coarse = overlay.at_scale_of(grid)
+    wide = fit(coarse)
+    gains = coarse.misfit(usual) - coarse.misfit(wide) > _WIDE_BLUR_GAIN and Match.of(overlay, wide).beyond_chance
+    return (coarse, wide) if gains or not free_blur else (details, usual)
 
 
 def whole_shift(overlay: Overlay) -> Array:

@@ -72,6 +72,7 @@ class Outliers(Correction):
     worth = 0.8
     local = True
     _turn = 60
+    _sets_aside = True
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:

@@ -10,20 +10,20 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError, require
-from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, Image
+from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, Image, predicted, whitening
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.likelihood import log_evidences
 from pnpframe.fusion.corrections.framework.scene import Finding, applied, in_order
-from pnpframe.fusion.geometry.blur import free_kernel
 from pnpframe.fusion.geometry.grid import Grid
-from pnpframe.fusion.geometry.overlay import central_part, overlay_on
-from pnpframe.fusion.geometry.registration import refitted, shared_detail
 from pnpframe.fusion.geometry.scene import Window
+from pnpframe.operators.spectral import mix_bands
 
 # One square of this many HS pixels in every four is held out. Larger ones leave a fit less to go by, and smaller
 # ones share more of their content with the pixels that were fitted.
 _HELD_OUT_SIDE = 2
 _MOST_ROUNDS = 3
+# Pixels that were set aside are explained if their mean squared error falls below this multiple of the usual one.
+_EXPLAINED_BELOW = 20.0
 # With fewer pixels, a quarter of them could not judge a fit.
 _FEWEST_PIXELS = 10 * PIXELS_PER_COMPONENT
 
@@ -63,6 +63,7 @@ class BlockFit:
         fixed: Mapping[str, Correction],
         starts: Mapping[str, Correction],
         offset_given: bool,
+        blur_given: bool,
         pixel_metres: float | None,
         detectors: Array | None,
         drift: tuple[float, float] = (0, 0),
@@ -73,6 +74,7 @@ class BlockFit:
         self._starts = starts
         self._context: dict[str, Any] = {
             "offset_given": offset_given,
+            "_blur_given": blur_given,
             "pixel_metres": pixel_metres,
             "_detectors": detectors,
             "_grids_offset": window.grid.offset - drift,
@@ -129,12 +131,26 @@ class BlockFit:
     def _judge_flexible(self, kind: Kind, kinds: list[Kind]) -> None:
         """Without those that are applied after it, which may have made up for it. They are then judged again."""
         before = self.active
+        set_aside = self.evidence(before).comparable & ~self.evidence(before).valid
         later = [other for other in kinds if other.name in before and other.cls.order > kind.cls.order]
         self.active = {name: found for name, found in before.items() if name not in {other.name for other in later}}
-        if self._judge(kind, None):
+        kept = self._judge(kind, None)
+        if kept and set_aside.any() and not self._explains(set_aside):
+            # Those pixels do show other things, and it may have won by them alone.
+            self.active |= {name: found for name, found in before.items() if found._sets_aside}
+            kept = self._judge(kind, None)
+        if kept:
             self._take_turns(later, None)
         else:
             self.active = before
+
+    def _explains(self, pixels: Array) -> bool:
+        """Whether the images now agree at these pixels nearly as well as at the others."""
+        evidence = self.evidence(self.active)
+        others = evidence.train & ~pixels
+        errors = evidence.degraded - predicted(evidence.components, evidence.degraded, others)
+        squares = np.mean(mix_bands(whitening(errors, others), errors) ** 2, 0)
+        return bool(squares[pixels].mean() < _EXPLAINED_BELOW)
 
     def _take_turns(self, kinds: list[Kind], freedom: Freedom | None) -> None:
         for _ in range(_MOST_ROUNDS):
@@ -259,22 +275,9 @@ class BlockFit:
         free_shift = freedom.shift and evidence.window.grid.displacement is self.window.grid.displacement
         if not (free_shift or freedom.blur):
             return
-        overlay = overlay_on(
-            evidence.hs,
-            evidence.ms,
-            noise=evidence._hs.noise,
-            ms_valid=evidence._ms.clean.valid,
-            grid=evidence.window.grid,
-            valid=evidence.valid,
-            border=evidence.window.border,
-        )
-        overlay = central_part(overlay)
-        overlay, grid = refitted(overlay, free_shift=free_shift, free_blur=freedom.blur)
-        shift = grid.offset - overlay.grid.offset
-        if shift.any() and not shared_detail(overlay, grid)[1]:
-            return
-        psf = (free_kernel(overlay, grid) if freedom.blur else None) or grid.psf
-        self.window = replace(self.window, grid=replace(self.window.grid.moved(shift), psf=psf))
+        grid = evidence._refitted_grid(free_shift=free_shift, free_blur=freedom.blur)
+        moved = self.window.grid.moved(grid.offset - evidence.window.grid.offset)
+        self.window = replace(self.window, grid=replace(moved, psf=grid.psf))
         self._windows, self._evidence = {}, {}
 
 

@@ -1,7 +1,7 @@
 """What a correction is fitted to."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,10 @@ from pnpframe.fusion.estimation.bands import Bands, Clean
 from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, under_valid_ms
 from pnpframe.fusion.estimation.noise import cube_noise
 from pnpframe.fusion.estimation.subspace import sorted_axes
+from pnpframe.fusion.geometry.blur import free_kernel
+from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.fusion.geometry.overlay import central_part, overlay_on
+from pnpframe.fusion.geometry.registration import Match, refitted
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.spectral import mix_bands
 
@@ -95,6 +99,7 @@ class Evidence:
     offset_given: bool = False
     pixel_metres: float | None = None
     _detectors: Array | None = None
+    _blur_given: bool = False
     _grids_offset: Array
     _hs: Image
     _ms: Image
@@ -144,6 +149,24 @@ class Evidence:
         grid = self.window.grid
         warp = 0 if grid.displacement is None else grid.displacement[:, self.valid].mean(1)
         return np.asarray(grid.offset - self._grids_offset + warp)
+
+    def _refitted_grid(self, *, free_shift: bool, free_blur: bool) -> Grid:
+        """The window's grid with the shift and the blur that now fit best."""
+        own = self.window.grid
+        overlay = overlay_on(
+            self.hs,
+            self.ms,
+            noise=self._hs.noise,
+            ms_valid=self._ms.clean.valid,
+            grid=own,
+            valid=self.valid,
+            border=self.window.border,
+        )
+        overlay, grid = refitted(central_part(overlay), free_shift=free_shift, free_blur=free_blur)
+        if free_shift and not Match.of(overlay, grid).beyond_chance:
+            return own
+        psf = (free_kernel(overlay, grid) if free_blur else None) or grid.psf
+        return replace(own.moved(grid.offset - overlay.grid.offset), psf=psf)
 
     def _with(self, **changes: Any) -> "Evidence":
         """A copy that keeps what was derived so far, for changes on which that does not depend."""

@@ -56,6 +56,8 @@ class Correction(ABC):
     _gains_from_all: ClassVar[bool] = True
     # The fits of several blocks are averaged, so each need not use its held-out pixels too.
     _pooled: ClassVar[bool] = False
+    # Whether it only marks pixels at which the images disagree.
+    _sets_aside: ClassVar[bool] = False
     # Whether it has unknowns at every pixel. It could then absorb any other flaw, so it is fitted once, and last.
     _flexible: ClassVar[bool] = False
 

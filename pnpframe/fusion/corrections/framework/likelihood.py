@@ -8,6 +8,7 @@ scale have a prior that is learnt from the pixels around. All is fitted by expec
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import parallel_map, split
 from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence
-from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.estimation.comparison import centred, smoothed
 from pnpframe.operators.filters import gaussian_matrix, relative_eigh
 from pnpframe.operators.spectral import mix_bands
 
@@ -37,16 +38,22 @@ _LOCAL_SHARE = 0.5
 _LEAST_PRIOR = 1e-4
 # Patterns of MS bands beyond this many say next to nothing about the HS image, and time grows with their square.
 _MOST_PATTERNS = 6
+OUTLIER = Size(noise=400)
+"""A cloud, or changed ground. Every mixture has this size, so that none gains by them."""
 # The rival's sizes of the mismatch. Those with a scatter are random gains on the MS image, with a standard deviation of
 # up to a third. They stand for shadows, another season or another tone, which all grow with the brightness.
 _RIVAL_SIZES = (
     *(Size(noise=noise) for noise in (0.25, 1, 4, 16)),
+    OUTLIER,
     *(Size(noise=1, scatter=variance) for variance in (1e-3, 1e-2, 1e-1)),
 )
 # The share of such a gain's variance that is each band's own. Shadows darken all bands alike, and seasons do not.
 _OWN_GAIN = 0.1
 # Models of one form settle at one pace, so a few rounds of EM are enough to rank them.
 _COMPARING_ROUNDS = 3
+# At the start, a pixel counts half if its squared error is this multiple of the median one.
+_ROBUST_FROM = 9.0
+_ROBUST_ROUNDS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,13 +117,13 @@ class MismatchModel:
     def __init__(self, components: Array, degraded: Array, valid: Array) -> None:
         self.valid = valid
         self._degraded = degraded.astype(np.float64)
-        self._hs = self._foreground(components.astype(np.float64))
-        self._hs_covariance = _ridged(self._hs @ self._hs.T / valid.sum())
+        self._components = centred(components.reshape(len(components), -1)).reshape(components.shape)
+        hs, ms = self._foregrounds(degraded, np.ones(valid.sum()))
+        self._hs_covariance = _ridged(hs @ hs.T / valid.sum())
 
         # Canonical correlation: the patterns of MS bands that predict the HS components best.
-        ms = self._foreground(self._degraded)
         ms_covariance = _ridged(ms @ ms.T / valid.sum())
-        cross = self._hs @ ms.T / valid.sum()
+        cross = hs @ ms.T / valid.sum()
         _, axes = relative_eigh(cross.T @ np.linalg.solve(self._hs_covariance, cross), ms_covariance)
         self.patterns = axes.T[::-1][: min(_MOST_PATTERNS, len(components))]
         """Takes the MS bands to the entries of s."""
@@ -124,9 +131,24 @@ class MismatchModel:
         """Takes a change of s back to the MS bands."""
         self.regular = mix_bands(self.patterns, self._degraded)
 
-    def _foreground(self, image: Array) -> Array:
-        """The valid pixels less the background, one in each column."""
-        return np.asarray((image - smoothed(image, _BACKGROUND, self.valid))[:, self.valid])
+    def _foregrounds(self, seen: Array, weights: Array) -> tuple[Array, Array]:
+        """The valid pixels of y and of ``seen``, less their backgrounds, in which outliers do not count."""
+        counted = np.zeros(self.valid.shape, np.float32)
+        counted[self.valid] = np.minimum(weights, 1)
+        both = np.concatenate([self._components, seen - seen.mean((1, 2), keepdims=True)], dtype=np.float32)
+        sums = smoothed(np.concatenate([both * counted, counted[None]]), _BACKGROUND)
+        foreground = (both - sums[:-1] / (sums[-1] + 1e-12))[:, self.valid].astype(np.float64)
+        return foreground[: -len(seen)], foreground[-len(seen) :]
+
+    @cached_property
+    def _robust_weights(self) -> Array:
+        """A start for EM under which outliers do not set the usual covariance: Student's, with a scale from the median."""
+        weights = np.ones(self.valid.sum())
+        for _ in range(_ROBUST_ROUNDS):
+            fit = self._regress(self.regular, weights, 0.0)
+            squares = np.mean((fit.targets - fit.whiten @ self.regular[:, self.valid]) ** 2, 0)
+            weights = 1 / (1 + squares / (_ROBUST_FROM * np.median(squares) + 1e-30))
+        return weights
 
     def error_at_edges(self) -> float:
         """The mismatch along the local slopes of the MS image, over what it would be if it ignored them.
@@ -160,7 +182,7 @@ class MismatchModel:
         even = [np.full(count, 1 / count) for count in (widths, len(sizes))]
         first_prior = np.concatenate([candidates.shift_prior, *even])
         priors = np.tile(first_prior, (valid.sum(), 1))
-        weighted_seen, weights, spread = self.regular.copy(), np.ones(valid.sum()), np.zeros(1)
+        weighted_seen, weights, spread = self.regular.copy(), self._robust_weights, np.zeros(1)
         for _ in range(rounds):
             fit = self._regress(weighted_seen, weights, spread)
             shares, errors, spreads, densities = _expectations(candidates, fit, sizes=sizes, priors=priors, valid=valid)
@@ -185,16 +207,16 @@ class MismatchModel:
 
     def _regress(self, seen: Array, weights: Array, spread: Array | float) -> _Regression:
         """The M-step: G and the covariance of e, where s has the mean ``seen`` and the covariance ``spread``."""
-        ms = self._foreground(seen)
+        hs, ms = self._foregrounds(seen, weights)
         shares = weights / weights.sum()
-        cross = self._hs * shares @ ms.T
+        cross = hs * shares @ ms.T
         gains = np.linalg.solve(_ridged(ms * shares @ ms.T + spread), cross.T).T
-        covariance = _ridged(self._hs * shares @ self._hs.T) - gains @ cross.T
+        covariance = _ridged(hs * shares @ hs.T) - gains @ cross.T
 
         # Generalised least squares reduces y to one estimate of s.
         weighted_gains = np.linalg.solve(covariance, gains)
         root = np.linalg.cholesky(_ridged(gains.T @ weighted_gains))
-        estimates = np.linalg.solve(root @ root.T, weighted_gains.T) @ self._hs + (seen[:, self.valid] - ms)
+        estimates = np.linalg.solve(root @ root.T, weighted_gains.T) @ hs + (seen[:, self.valid] - ms)
         root /= np.sqrt(weights.mean())  # the scale mixture applies to that estimate alone
         targets = root.T @ estimates
 

@@ -50,7 +50,7 @@ def correct(
         for name, cls in sorted(kinds.items(), key=lambda item: item[1]._turn)
         if settings.correct.get(name) is not False
     ]
-    survey = _Survey(scene, offset_given=settings.forward.offset is not None, tell=tell)
+    survey = _Survey(scene, offset_given=settings.forward.offset is not None, blur_given=psf_given, tell=tell)
     found: dict[str, Finding] = {}
     if wanted:
         scene, found = survey.run(wanted, Freedom(shift=settings.forward.offset is None, blur=not psf_given))
@@ -66,10 +66,11 @@ def correct(
 
 
 class _Survey:
-    def __init__(self, scene: Scene, *, offset_given: bool, tell: Callable[[float], None]) -> None:
+    def __init__(self, scene: Scene, *, offset_given: bool, blur_given: bool, tell: Callable[[float], None]) -> None:
         self.tell = tell
         self.scene = scene
         self.offset_given = offset_given
+        self.blur_given = blur_given
         self.spans = [_spans(size, ratio) for size, ratio in zip(scene.shape, scene.ratio, strict=True)]
         self.places = list(product(range(len(self.spans[0])), range(len(self.spans[1]))))
 
@@ -89,6 +90,7 @@ class _Survey:
             fixed=fixed,
             starts=starts,
             offset_given=offset_given,
+            blur_given=self.blur_given,
             drift=scene.drift,
             pixel_metres=scene.pixel_metres,
             detectors=scene.hs.product.detectors if scene.hs.product else None,

@@ -18,6 +18,7 @@ from pnpframe.fusion.estimation.comparison import neighbour_mean
 from pnpframe.fusion.estimation.subspace import principal_axes
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Window
+from pnpframe.operators.filters import local_maximum
 from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
 
@@ -170,16 +171,18 @@ class BandSearch:
                 return None
             change, thetas = np.abs(smooth - thetas).max(), smooth
             if step == 0:
-                self._leave_out_border(int(np.abs(thetas[:, SHIFT]).max()))
+                self._leave_out_border(int(np.ptp(thetas[:, SHIFT], 0).max()))
             if change < _SETTLED:
                 break
         return thetas
 
     def _leave_out_border(self, width: int) -> None:
         """There a band that lies whole pixels aside shows ground that the others lack."""
-        inner = np.zeros_like(self.evidence.train)
-        inner[width:-width, width:-width] = self.evidence.train[width:-width, width:-width]
-        if 3 * inner.sum() > self.evidence.train.sum():
+        outside = np.pad(~self.evidence.comparable, 1, constant_values=True)
+        for _ in range(width):
+            outside = local_maximum(outside)
+        inner = self.evidence.train & ~outside[1:-1, 1:-1]
+        if width and 3 * inner.sum() > self.evidence.train.sum():
             self.evidence = self.evidence._with(train=inner)
             self._details, self._first_design = self.evidence._hs_detail[:, inner], None
 

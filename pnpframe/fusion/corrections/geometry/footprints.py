@@ -11,10 +11,11 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.corrections.framework.evidence import Evidence
 from pnpframe.fusion.corrections.framework.fields import Block, Field, in_words, mosaic
 from pnpframe.fusion.corrections.framework.interface import Correction
-from pnpframe.fusion.corrections.framework.likelihood import Candidates, MismatchModel, Size
+from pnpframe.fusion.corrections.framework.likelihood import OUTLIER, Candidates, MismatchModel, Size
 from pnpframe.fusion.corrections.framework.regridding import RECENTRING_MARGIN, recentred
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.fusion.geometry.overlay import is_wide
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
@@ -28,10 +29,9 @@ _WIDTHS = (0.75, 1.0, 1.5)
 _FIRST_SPREAD = 0.6
 # The true footprint lies between the candidates. This multiple of the scatter of the nearest ones covers that.
 _BETWEEN = 0.15
-# Either every pixel is astray, as after rectifying, or only some, as where tall things lean. The large sizes keep
-# clouds from passing for geometry.
-_EVERYWHERE = (Size(noise=1, scatter=_BETWEEN, moves=True), Size(noise=9, scatter=_BETWEEN, moves=True))
-_IN_PLACES = (Size(noise=1, scatter=_BETWEEN, moves=True), Size(noise=1), Size(noise=16))
+# Either every pixel is astray, as after rectifying, or only some, as where tall things lean.
+_EVERYWHERE = (Size(noise=1, scatter=_BETWEEN, moves=True), Size(noise=9, scatter=_BETWEEN, moves=True), OUTLIER)
+_IN_PLACES = (Size(noise=1, scatter=_BETWEEN, moves=True), Size(noise=1), Size(noise=16), OUTLIER)
 # In nats for each pixel. The second model can pick the very pixels at which content differs, and on moved shadows and
 # other seasons gains up to 0.1 by that.
 _IN_PLACES_PENALTY = 0.2
@@ -81,6 +81,10 @@ class Footprints(Correction):
         if not evidence.forced and model.error_at_edges() < _SCREEN:
             return None
         grid = evidence.window.grid
+        if evidence.offset_given or evidence._blur_given:
+            # What all pixels share is the user's to say, and must not pass for the footprints of single ones.
+            grid = evidence._refitted_grid(free_shift=evidence.offset_given, free_blur=evidence._blur_given)
+            model = MismatchModel(evidence.components, grid.degrade(evidence.ms), evidence.valid)
         sharp = mix_bands(model.patterns, evidence.ms)
         rival = model.log_evidence(rounds=_ROUNDS)
         candidates = _candidates(sharp, grid)
@@ -99,7 +103,8 @@ class Footprints(Correction):
         return cls(
             field=Field.on(evidence.window, np.concatenate([shifts, log_widths, departures], dtype=np.float32)),
             gain=gain,
-            sharpest=_quantile_of_widths(posterior.widths.sum((1, 2)), _SHARPEST_SHARE),
+            # Jitter of up to a pixel hardly widens a blur of several.
+            sharpest=1.0 if is_wide(grid) else _quantile_of_widths(posterior.widths.sum((1, 2)), _SHARPEST_SHARE),
             ratio=grid.ratio,
             pixel_metres=evidence.pixel_metres,
         )
