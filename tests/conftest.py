@@ -47,12 +47,13 @@ def pair(scene):
 
 
 @pytest.fixture(scope="session")
-def fields(pair):
+def fields(pair, request):
     """A noisy pair, with the sensors of ``pair``, of four even materials: a scene on which any prior helps."""
     from scipy import ndimage
 
     rng = np.random.default_rng(2)
-    labels = ndimage.gaussian_filter(rng.standard_normal((4, 48, 48)), (0, 5, 5), mode="wrap").argmax(0)
+    side = getattr(request, "param", 48)
+    labels = ndimage.gaussian_filter(rng.standard_normal((4, side, side)), (0, 5, 5), mode="wrap").argmax(0)
     truth = (0.5 + 0.3 * np.sin(np.outer([1, 2, 3, 4], np.linspace(1, 4, 40))))[labels]
     hs, ms = ndimage.convolve(truth, pair.psf[..., None], mode="wrap")[1::4, 1::4], truth @ pair.srf.T
     hs, ms = ((x + 0.05 * rng.standard_normal(x.shape)).astype("f4") for x in (hs, ms))

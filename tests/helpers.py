@@ -42,6 +42,13 @@ def coarsened(cube, ratio):
     return np.stack([ndimage.map_coordinates(band, places, mode="reflect") for band in blurred.transpose(2, 0, 1)], 2)
 
 
+def unrelated(image, seed=0):
+    """Another scene with the same spectrum of detail: all bands get the same random phases. Bands are last."""
+    noise = np.fft.rfft2(np.random.default_rng(seed).standard_normal(image.shape[:2]))
+    spectra = np.fft.rfft2(image - image.mean((0, 1)), axes=(0, 1)) * (noise / np.abs(noise))[..., None]
+    return np.fft.irfft2(spectra, image.shape[:2], axes=(0, 1)) + image.mean((0, 1))
+
+
 def cubic(hs, ratio):
     return ndimage.zoom(hs, (ratio, ratio, 1), grid_mode=True, mode="reflect")
 

@@ -127,6 +127,15 @@ def test_stored_tiles_are_taken_over():
     np.testing.assert_allclose(cube, np.load(STORED / "result.npy")[:8, :8], rtol=1e-5)
 
 
+def test_a_run_that_0_2_0_estimated_differently_keeps_its_tiles(tmp_path, monkeypatch):
+    shutil.copytree(RELEASED / "format-2/killed-rectified", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    with pytest.warns(pnpframe.PnPWarning, match="earlier pnpframe"):
+        result = pnpframe.fuse("hs.npy", "ms.npy", overrides=["tiles.size=24", "threads=1"], output="out.pnp")
+    assert (result.parameters["tiles_resumed"], "footprints" in result.summary()) == (2, True)
+    np.testing.assert_allclose(inside(pnpframe.open_cube("out.pnp"), "0-0"), np.load("first-tile.npy"), rtol=1e-4)
+
+
 def test_a_run_that_was_killed_in_format_2_is_finished(tmp_path, monkeypatch):
     shutil.copytree(RELEASED / "format-2/killed", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

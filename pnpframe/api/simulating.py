@@ -18,7 +18,7 @@ from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, part_of, silent
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.settings import SimulationSettings
-from pnpframe.fusion.simulation import simulate_pair
+from pnpframe.fusion.simulation.pair import simulate_pair
 from pnpframe.io.format import FORMAT_VERSION
 from pnpframe.io.labelled import from_xarray, lazy_values, to_xarray
 from pnpframe.io.pixels import observed

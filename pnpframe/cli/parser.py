@@ -11,12 +11,13 @@ _FUSE_KEYS = """common keys (what is not given is estimated):
   forward.ratio=4   forward.offset=1.5   forward.boundary=reflect|wrap   subspace.rank=8
   tiles.size=256   tiles.scheduler=ADDRESS   certificate.contraction=true   nonnegative=false   threads=2
   dtype=int16|uint16|uint8   compress=true   hs.nodata=0   hs.masks=false   ms.masks=false
-  correct=none   correct.warp=true|false, and .detectors .stripes .outliers .light .tone .resolution
+  correct=none   correct.warp=true|false, and .footprints .detectors .ms_bands .stripes .outliers .light .tone
+  .resolution   forward.orientation=as-is|flip|turn:90
 'pnpframe list' shows every name and its options."""
 _ASSESS_KEYS = "method=hydefuse,mixture names several methods. Interpolation is always scored beside them."
 _SIMULATE_KEYS = """keys: forward.ratio=4 snr.hs=30 snr.ms=35 ms_bands=4
   flaws.warp=1 adds a usual amount; also .turn .wobble .detectors .stripes .ms_cloud .hs_cloud .change .light .tone
-  and .resampled"""
+  .resampled .rectified .parallax .keystone .blur_by_band .blur_by_place .ms_bands and .mirrored"""
 _IMAGE = "a file, FILE:NAME, a folder, a product's archive or a quoted glob"
 
 

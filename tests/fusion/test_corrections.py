@@ -24,7 +24,8 @@ CLOUD = np.clip(14 - np.hypot(*(np.indices((96, 96)) - np.array([30, 60])[:, Non
 def corrected(sound, name, hs=None, ms=None, scored=np.s_[:], loss=0.7):
     """The correction, which alone must fire, and must bring back all but ``loss`` dB of a larger loss."""
     images = sound.hs if hs is None else hs, sound.ms if ms is None else ms
-    on, off = (pnpframe.fuse(*images, overrides=keys) for keys in ([], [f"correct.{name}=false"]))
+    without = [f"correct.{name}=false", "correct.footprints=false"]  # which can stand in for a warp
+    on, off = (pnpframe.fuse(*images, overrides=keys) for keys in ([], without))
     best, with_it, without = (psnr(values(r)[scored], sound.truth[scored]) for r in (sound.result, on, off))
     assert list(found(on)) == [name]
     assert name not in found(off)
@@ -34,7 +35,7 @@ def corrected(sound, name, hs=None, ms=None, scored=np.s_[:], loss=0.7):
 
 
 def test_nothing_fires_on_a_sound_pair(sound):
-    names = ["warp", "detectors", "stripes", "outliers", "light", "tone", "resolution"]
+    names = ["warp", "detectors", "stripes", "outliers", "light", "tone", "resolution", "footprints", "ms_bands"]
     assert [(entry["name"], entry["applied"]) for entry in sound.result.corrections] == [(n, False) for n in names]
     plain = pnpframe.fuse(sound.hs, sound.ms, overrides=["correct=none"])
     np.testing.assert_array_equal(plain.cube, sound.result.cube)
@@ -65,10 +66,9 @@ def test_a_displacement_on_a_map_is_told_in_metres(sound):
 def test_a_second_detector_is_measured_and_moved(sound):
     second = sound.hs_of(shift=np.array([1.2, -0.8])[:, None, None], widening=1.25)
     _, detectors = corrected(sound, "detectors", hs=np.concatenate([sound.hs[..., :22], second[..., 22:]], 2))
-    (group,) = detectors.groups
-    assert group.bands.tolist() == list(range(22, 40))
-    np.testing.assert_allclose(group.shift, [1.2, -0.8], atol=0.15)
-    assert group.widening == pytest.approx(1.25, abs=0.1)
+    relative = detectors.geometry - detectors.geometry[:22].mean(0)
+    np.testing.assert_allclose(4 * relative[:, :2], np.outer(np.arange(40) >= 22, [1.2, -0.8]), atol=0.15)
+    np.testing.assert_allclose(np.exp(relative[22:, 4]), 1.25, atol=0.1)
 
 
 @pytest.mark.parametrize("shape", [(1, 24, 40), (24, 1, 40)], ids=["columns", "rows"])
@@ -266,8 +266,9 @@ def test_a_detector_that_lies_far_aside_is_still_corrected(size, seed):
     keys = ["snr.hs=35", "snr.ms=40", f"seed={seed}", f"flaws.detectors={size}"]
     pair = pnpframe.simulate(pnpframe.sample(), srf="sentinel-2a:B2,B3,B4,B8,B11,B12", psf="gaussian", overrides=keys)
     (correction,) = pnpframe.fuse(pair.hs, pair.ms)._source.corrections
-    assert correction.reference.max() < 100
-    assert np.hypot(*correction.groups[0].shift) == pytest.approx(0.39 * 4 * size, rel=0.2)
+    shifts = 4 * (correction.geometry[:, :2] - correction.geometry[0, :2])
+    assert np.abs(shifts[:95]).max() < 0.4
+    assert np.hypot(*shifts[110:].mean(0)) == pytest.approx(0.39 * 4 * size, rel=0.2)
 
 
 @pytest.mark.parametrize("gain", [0, 2])

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import coarsened
+from helpers import coarsened, unrelated
 from scipy import ndimage
 
 import pnpframe
@@ -37,7 +37,7 @@ def test_sound_pairs_are_good(pair, large):
 
 @pytest.mark.parametrize("turn", [np.flipud, np.rot90, lambda x: x.transpose(1, 0, 2)])
 def test_different_scenes_fail(large, turn):
-    verdict, reasons = diagnosed(large[0], turn(large[1]))
+    verdict, reasons = diagnosed(large[0], turn(large[1]), "forward.orientation=as-is")
     assert verdict == "failed"
     assert "orientation" in reasons
 
@@ -65,7 +65,7 @@ def test_a_cloud_is_named_and_its_mask_cures_it(large):
 def test_a_displaced_part_is_named(large):
     ms = large[1].copy()
     ms[:, 120:] = np.roll(ms, 12, 0)[:, 120:]
-    assert diagnosed(large[0], ms)[0] == "doubtful"  # no smooth field can follow the tear
+    assert diagnosed(large[0], ms, "correct.footprints=false")[0] == "doubtful"  # no smooth field can follow the tear
     verdict, reasons = diagnosed(large[0], ms, "correct=none")
     assert verdict == "doubtful"
     assert "displaced by about 12 MS pixels" in reasons
@@ -79,7 +79,7 @@ def test_a_wrong_offset_blur_or_response_is_named(pair, large):
 
 
 def test_a_failed_fusion_is_still_written(files, pair, cli):
-    np.save("other.npy", pair.ms[::-1, ::-1])
+    np.save("other.npy", unrelated(pair.ms))
     done = cli("fuse", "hs.npy", "other.npy", "-o", "out.npy", "--json")
     assert (done.status, json.loads(done.out)["diagnosis"]["verdict"]) == (0, "failed")
     assert "warning: The fusion failed" in done.err

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import cubic, psnr, regressed, values
+from helpers import cubic, psnr, regressed, unrelated, values
 
 import pnpframe
 
@@ -84,7 +84,7 @@ def test_sizes_need_not_divide(pair, size):
 
 def test_another_scene_is_called_so(pair):
     with pytest.warns(pnpframe.PnPWarning, match="do not seem to show the same scene"):
-        pnpframe.fuse(pair.hs, pair.ms[::-1, ::-1])
+        pnpframe.fuse(pair.hs, unrelated(pair.ms))
 
 
 def test_bands_first_arrays_are_read_so_with_a_note(pair):

@@ -18,6 +18,11 @@ CORRECTIONS = {
     "light": "light",
     "tone": "tone",
     "resampled": "resolution",
+    "rectified": "footprints",
+    "blur_by_place": "footprints",
+    "keystone": "detectors",
+    "blur_by_band": "detectors",
+    "ms_bands": "ms_bands",
 }
 
 
@@ -45,6 +50,31 @@ def test_displacements_have_their_stated_sizes(size):
     assert slope == pytest.approx((1 + 0.015 * size) * np.sin(np.radians(2 * size)), rel=0.01)
     wobble = moved("wobble")
     assert np.abs(wobble[0]).max() + np.ptp(wobble[1], 1).max() < 0.01 < wobble[1].std()
+
+
+def test_the_flaws_of_single_pixels_and_bands_have_their_stated_sizes():
+    ramps = np.tile(np.indices((160, 160)).transpose(1, 2, 0), 2).astype(float)
+    plain = simulated(ramps)
+
+    def moved(flaw):
+        return (simulated(ramps, f"flaws.{flaw}=1").hs - plain.hs).values[:, 4:-4, 4:-4] / 4
+
+    assert moved("rectified").std() == pytest.approx(12**-0.5, rel=0.05)  # even within a square of one pixel
+    across = np.linspace(-1, 1, 40)[4:-4]
+    np.testing.assert_allclose(moved("keystone")[[1, 3], 0], np.outer([-1 / 6, 1 / 2], across), atol=0.01)
+    np.testing.assert_allclose(moved("parallax").mean((1, 2))[:2], 0.2 * np.array([0.6, 0.8]), rtol=0.3)
+    np.testing.assert_array_equal(simulated(ramps, "flaws.mirrored=1").hs, plain.hs.values[:, ::-1])
+    apart = (simulated(ramps, "flaws.ms_bands=2").ms - plain.ms).values[:, 20:-20, 20:-20]
+    assert np.abs(apart[0]).max() == 0 < np.abs(apart[1:]).mean((1, 2)).min() < np.abs(apart).max() < 2.001
+
+    bowls = np.tile((np.indices((160, 160))[0, ..., None] - 80.0) ** 2, 4)  # a blur raises them by its variance
+    variance = (4 / 2.355) ** 2
+    for flaw, expected in (
+        ("blur_by_band", np.linspace(1, 2, 4)[:, None] ** 2),
+        ("blur_by_place", np.linspace(1, 4, 40)),
+    ):
+        raised = (simulated(bowls, f"flaws.{flaw}=1").hs - simulated(bowls).hs).values[:, 20]
+        np.testing.assert_allclose(1 + raised / variance, np.broadcast_to(expected, raised.shape), rtol=0.02)
 
 
 def test_stripes_tone_and_resampling_follow_their_formulas(sound):

@@ -58,6 +58,7 @@ def test_the_pilot_minimises_its_objective(pair, monkeypatch):
     np.testing.assert_allclose(model.pilot().ravel(), np.linalg.solve(system, model.term.target.ravel()), atol=1e-6)
 
 
+@pytest.mark.parametrize("fields", [64], indirect=True)  # a smaller scene has too few patches to learn from steadily
 def test_the_mixture_rounds_gain_on_a_scene_of_edges(pair, fields):
     kernels, mixture = (psnr(pair.fuse(**fields.images, method=name), fields.truth) for name in ("hydefuse", "mixture"))
     assert mixture > kernels + 0.5

@@ -173,11 +173,8 @@ def test_interleaved_detectors_are_corrected_by_their_own_bands(tmp_path):
     hs = np.where(second[:, None, None], made.coarse(ground().truth, shift=1.2), ground().hs)
     result = pnpframe.fuse(made.enmap(tmp_path, hs=hs).path, made.sentinel(tmp_path), overrides=["correct.warp=false"])
     (detectors,) = (finding.correction for finding in result._source.findings if finding.name == "detectors")
-    assert sorted([detectors.reference.tolist(), detectors.groups[0].bands.tolist()]) == [
-        np.flatnonzero(~second).tolist(),
-        np.flatnonzero(second).tolist(),
-    ]
-    assert np.abs(detectors.groups[0].shift) == pytest.approx([0, 1.2], abs=0.2)
+    shifts = np.multiply(detectors.geometry[:, :2], detectors.ratio)
+    np.testing.assert_allclose(np.abs(shifts - shifts[~second].mean(0)), np.outer(second, [0, 1.2]), atol=0.2)
 
 
 @pytest.mark.parametrize("level", ["L2D", "L1"])

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.bands import spectra_of
+from pnpframe.fusion.estimation.comparison import centred
+from pnpframe.operators.spectral import mix_bands
 
 LARGEST_RANK = 16
 """Time and memory grow with the rank, and later components add hundredths of a dB."""
@@ -64,6 +67,21 @@ def _rank_above_noise(values: Array, *, bands: int, count: int) -> int:
     above = int((values > _ABOVE_NOISE * noise_edge).sum())
     rank = bands if bands <= KEEP_ALL else int(np.clip(above, _SMALLEST_RANK, LARGEST_RANK))
     return min(rank, bands, count)
+
+
+def above_noise(image: Array, noise: Array, valid: Array) -> Array:
+    """Wiener's estimate of each pixel's spectrum, for ``noise`` with these standard deviations.
+
+    The ``image`` has shape (bands, rows, columns), and its covariance is taken at the ``valid`` pixels.
+    """
+    live = noise > 0
+    weights = np.divide(1, noise, out=np.zeros_like(noise), where=live)
+    spectra = centred(spectra_of(image, valid, np.float32)) * weights.astype(np.float32)[:, None]
+    values, axes = principal_axes(spectra)
+    kept = values > (1 + np.sqrt(live.sum() / spectra.shape[1])) ** 2  # the largest that noise alone gives
+    kept[0] = True
+    shares = 1 - 1 / np.maximum(values[kept], 1)
+    return mix_bands((axes[kept] * noise).T * shares, mix_bands(axes[kept] * weights, image))
 
 
 def neighbour_covariance(x: Array, valid: Array | None = None) -> Array:

@@ -7,7 +7,7 @@ _FALSE_ALARMS = 0.01
 
 
 def chi_square_bound(freedom: int, *, trials: float) -> float:
-    """What the largest of so many chi-square variables seldom exceeds: ``k + 2 sqrt(k x) + 2 x``, for a tail of e^-x."""
+    """What the largest of so many chi-squares seldom exceeds: ``k + 2 sqrt(k x) + 2 x``, whose tail is under e^-x."""
     exponent = math.log(trials / _FALSE_ALARMS)
     return freedom + 2 * math.sqrt(freedom * exponent) + 2 * exponent
 

@@ -27,7 +27,7 @@ _DECIMALS = 3
 
 @dataclass(frozen=True)
 class Orientation:
-    """What brings the HS image upright: ``flip`` its rows upside down, and then turn it anticlockwise by ``degrees``."""
+    """What brings the HS image upright: ``flip`` its rows upside down, then turn it anticlockwise by ``degrees``."""
 
     flip: bool = False
     degrees: float = 0.0

@@ -30,8 +30,10 @@ _PATTERNS = 4
 _WEAKEST_PATTERN = 0.02
 # In HS pixels. If the finest detail does not match, as under a wide blur, the images are smoothed.
 _SEARCHED_WIDTHS = (0.0, 1.5)
-# Images match as they are if their best patterns of detail share this much of their variance.
-_MATCHED_FROM = 0.8
+# Images match as they are if their best patterns of detail share the first of these parts of their variance, or the
+# second if the match is this multiple of what chance gives. A small image can reach 0.6 in a wrong place.
+_MATCHED_FROM = (0.8, 0.3)
+_BEYOND_DOUBT = 4.0
 # Another orientation or scale must explain this multiple of what the given one does, in log-likelihood.
 _BETTER_BY = 2.0
 # So many pixels share one independent value of the finest detail.
@@ -75,7 +77,7 @@ def register(candidates: list[Scene], forward: Forward, *, psf_given: bool) -> S
 
 @dataclass(frozen=True)
 class Match:
-    """How well two images' details agree: Wilks' statistic over what chance gives, and whether nothing could be amiss."""
+    """How well two details agree: Wilks' statistic over what chance gives, and whether a search is needless."""
 
     significance: float
     is_close: bool
@@ -88,10 +90,9 @@ class Match:
         values = overlay.count / max(_PIXELS_PER_VALUE, 2 * np.pi * details.passband**2)
         freedom = max(values - len(overlay.hs) - len(overlay.ms) / 2, 0)  # less what the regression takes up
         by_chance = chi_square_bound(len(overlay.hs) * len(overlay.ms), trials=1)
-        return cls(
-            significance=float(-freedom * np.log(unexplained).sum() / by_chance),
-            is_close=unexplained.min() < 1 - _MATCHED_FROM and not is_wide(grid),
-        )
+        significance = float(-freedom * np.log(unexplained).sum() / by_chance)
+        needed = _MATCHED_FROM[significance > _BEYOND_DOUBT]
+        return cls(significance, is_close=1 - unexplained.min() > needed and not is_wide(grid))
 
     @property
     def beyond_chance(self) -> bool:

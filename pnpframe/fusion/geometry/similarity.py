@@ -22,7 +22,7 @@ from pnpframe.operators.spectral import mix_bands
 
 # The HS thumbnail has about this many pixels at most, and the coarsest level about this many.
 _THUMBNAIL_PIXELS = 200**2
-_COARSEST_PIXELS = 26**2
+_COARSEST_PIXELS = 22**2
 # Thumbnails are made of so many bands, spread over the spectrum, and read in blocks of about this many pixels a side.
 _BANDS = 16
 _BLOCK = 512
@@ -45,7 +45,7 @@ _FEWEST_PIXELS = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Similarity:
-    """HS pixel p lies at ``scale * orientation.matrix @ p + shift`` in the MS image, both counted from their middles."""
+    """HS pixel p lies at ``scale * orientation.matrix @ p + shift`` in the MS image, counted from their middles."""
 
     orientation: Orientation
     scale: float
@@ -81,7 +81,7 @@ class _Thumbnail:
         return cls(mix_bands(axes[:components], (standard * valid).astype(np.float32)), valid, step, middle)
 
     def detail(self, width: float) -> Array:
-        """For a level whose pixels are ``width`` of the image's: uncorrelated patterns, with their extremes softened."""
+        """For a level whose pixels are ``width`` of the image's: uncorrelated patterns, with soft extremes."""
         fine, coarse = (smoothed(self.values, factor * width / self.step, self.valid) for factor in _PASSBAND)
         detail = (fine - coarse) * self.valid
         values, axes = principal_axes(detail[:, self.valid].astype(np.float64))
@@ -111,7 +111,7 @@ def _block_means(raster: Raster, step: int) -> Array:
 
 
 class _Level:
-    """Both images' detail at one resolution: ``stride`` pixels of the HS thumbnail, which is ``ratio`` times coarser."""
+    """Both images' detail at the resolution of ``stride`` pixels of the HS thumbnail."""
 
     def __init__(self, hs: _Thumbnail, ms: _Thumbnail, *, stride: int, ratio: float) -> None:
         self.width = stride * hs.step

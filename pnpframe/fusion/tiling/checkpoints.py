@@ -24,6 +24,8 @@ from pnpframe.io.saving import make_folder, replace_own
 _DECIMALS = 4
 _ALIKE = 0.01
 _MANIFEST = "run.json"
+# Raised whenever a release estimates scenes differently. The tiles of a run with a lower one, or none, are inherited.
+_ESTIMATES_VERSION = 1
 # The manifest and the tiles' files, also while they are written, and the scratch folders of format 1.
 _OWN_NAME = re.compile(r"\.?(run\.json|\d+-\d+(\.\w+)?\.(json|npy))|\.pnpframe-\w+")
 _LONGEST_NAME = 255
@@ -77,7 +79,7 @@ class Checkpoints:
 
 @dataclass(frozen=True)
 class Inherited:
-    """The ``tiles`` that a run in format 1 finished, and the ``basis`` that it had found."""
+    """The ``tiles`` that an earlier release finished, and the ``basis`` that it had found."""
 
     tiles: frozenset[str]
     basis: Array
@@ -134,6 +136,7 @@ def open_manifest(folder: Path, identity: Mapping[str, Any], basis: Array) -> tu
     """Begin a run, or check that this is the one that was begun. Returns whether it was, and any inherited tiles."""
     manifest = folder / _MANIFEST
     current = {"pnpframe_format": FORMAT_VERSION, "run": json.loads(json.dumps(identity)), "basis": basis.tolist()}
+    current["estimates_version"] = _ESTIMATES_VERSION
     check_folder(folder)
     if not any(path.suffix == ".npy" for path in _own_files(folder)):
         _clear(folder)  # it may call tiles empty that are not so in this run
@@ -158,9 +161,9 @@ def _same(first: Any, second: Any) -> bool:
 
 def _same_estimates(stored: dict[str, Any], current: dict[str, Any], folder: Path) -> bool:
     """Raises if what the user gave has changed, or if the estimates differ and no migration explains that."""
-    older = int(stored["pnpframe_format"]) < FORMAT_VERSION
+    older = int(stored.get("estimates_version", 0)) < _ESTIMATES_VERSION
     changed = [key for key, value in stored["run"].items() if not _same(current["run"].get(key), value)]
-    # Format 1 does not say whether its blur was given or estimated.
+    # An earlier release may have estimated another blur.
     refused = [key for key in changed if not (older and key == "PSF" and not current["run"].get("PSF given", True))]
     cure = f"Repeat that run's command to finish it, or delete {folder} to start again."
     require(not refused, f"Cannot resume the unfinished run: its {' and '.join(refused[:3])} changed. {cure}")
@@ -175,6 +178,10 @@ def _same_estimates(stored: dict[str, Any], current: dict[str, Any], folder: Pat
 
 def _migrated(stored: dict[str, Any], current: dict[str, Any], folder: Path) -> dict[str, Any]:
     finished = sorted(path.stem for path in folder.glob("*-*.json"))
-    migrated = current | {"inherited": {"tiles": finished, "basis": stored["basis"]}}
+    inherited = stored.get("inherited") or {"tiles": finished, "basis": stored["basis"]}
+    # A run has room for one earlier basis. Tiles of a release between the two are solved again.
+    for name in set(finished) - set(inherited["tiles"]):
+        (folder / f"{name}.json").unlink()
+    migrated = current | {"inherited": inherited}
     write_json(folder / _MANIFEST, migrated)
     return migrated

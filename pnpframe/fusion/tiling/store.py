@@ -65,7 +65,7 @@ class TileStore:
         if self._inherited is None:
             return basis
 
-        # Tiles from format 1 keep their own basis, which joins this run's.
+        # Tiles from an earlier release keep their own basis, which joins this run's.
         count = len(self._inherited.tiles & self.records.keys())
         if not self._inherited.resembles(basis):
             warn(
@@ -89,7 +89,9 @@ class TileStore:
                 self.records[tile.name] = None
                 return
             layers = {name: self.load(tile, name) for name in fields.get("layers", ["coefficients"])}
-            if np.shape(layers["coefficients"]) == (components.stop - components.start, *tile.shape):
+            fits = layers.pop("coefficients").shape == (components.stop - components.start, *tile.shape)
+            coarse = tuple(span.stop - span.start for span in tile.coarse)  # which follows from the estimated shift
+            if fits and all(layer.shape[1:] == coarse for layer in layers.values()):
                 self.records[tile.name] = TileRecord.from_dict(fields)
         except (OSError, ValueError, EOFError, KeyError):
             pass  # not finished, so it is solved again

@@ -32,6 +32,14 @@ def _invert_root(matrix: Array, root: Array) -> float:
 
 
 @kernel
+def _weighted_sum(weights: Array, first: Array, second: Array) -> float:
+    total = 0.0
+    for c in range(len(weights)):
+        total += weights[c] * first[c] * second[c]
+    return total
+
+
+@kernel
 def posterior(
     table: Array,
     places: Array,
@@ -58,65 +66,76 @@ def posterior(
     """
     count, dims, middle = len(offsets), targets.shape[1], len(offsets) // 2
     first_size = priors.shape[1] - len(sizes)
-    covariance, second = np.empty((dims, dims)), np.empty((dims, dims))
-    first, gap = np.empty(dims), np.empty(dims)
-    roots = np.zeros((len(sizes), dims, dims))
-    white, logs = np.empty((len(sizes), count, dims)), np.empty((len(sizes), count))
+    covariance, roots = np.empty((dims, dims)), np.zeros((len(sizes), dims, dims))
+    gaps, white = np.empty((dims, count)), np.empty((len(sizes), dims, count))
+    logs, weights, ones = np.empty((len(sizes), count)), np.empty(count), np.ones(count)
+    first, second, half = np.empty(dims), np.empty((dims, dims)), np.empty((dims, dims))
     for p in range(len(places)):
+        for c in range(count):
+            for m in range(dims):
+                gaps[m, c] = targets[p, m] - table[places[p] + offsets[c], m]
         best = -np.inf
         for k in range(len(sizes)):
-            moves = int(sizes[k, 2])
+            start, stop = (0, count) if sizes[k, 2] else (middle, middle + 1)
             for m in range(dims):
                 for n in range(dims):
                     covariance[m, n] = sizes[k, 1] * scatters[p, m, n]
                 covariance[m, m] += sizes[k, 0]
-            height = _invert_root(covariance, roots[k])
-            for c in range(0 if moves else middle, count if moves else middle + 1):
-                squares = 0.0
-                for m in range(dims):
-                    gap[m] = targets[p, m] - table[places[p] + offsets[c], m]
-                    value = 0.0
-                    for n in range(m + 1):
-                        value += roots[k, m, n] * gap[n]
-                    white[k, c, m] = value
-                    squares += value * value
-                logs[k, c] = height - squares / 2
-                best = max(best, logs[k, c])
+            own = logs[k, start:stop]
+            own[:] = _invert_root(covariance, roots[k])
+            for m in range(dims):
+                row = white[k, m, start:stop]
+                row[:] = 0
+                for n in range(m + 1):
+                    factor, gap = roots[k, m, n], gaps[n, start:stop]
+                    for c in range(len(row)):
+                        row[c] += factor * gap[c]
+                for c in range(len(row)):
+                    own[c] -= row[c] * row[c] / 2
+            for c in range(len(own)):
+                best = max(best, own[c])
 
         total = 0.0
         for k in range(len(sizes)):
-            mass, moves = 0.0, int(sizes[k, 2])
-            for m in range(dims):
-                first[m] = 0
-                for n in range(dims):
-                    second[m, n] = 0
-            for c in range(0 if moves else middle, count if moves else middle + 1):
-                if logs[k, c] > best - _NEGLIGIBLE:
-                    weight = priors[p, first_size + k] * math.exp(logs[k, c] - best)
-                    if moves:
-                        weight *= priors[p, choices[c, 0]] * priors[p, choices[c, 1]]
-                        shares[p, choices[c, 0]] += weight
-                        shares[p, choices[c, 1]] += weight
-                    mass += weight
-                    for m in range(dims):
-                        value = 0.0
-                        for n in range(m, dims):
-                            value += roots[k, n, m] * white[k, c, n]
-                        gap[m] = value  # now the inverse covariance times the gap
-                        first[m] += weight * value
-                        for n in range(m + 1):
-                            second[m, n] += weight * value * gap[n]
+            start, stop = (0, count) if sizes[k, 2] else (middle, middle + 1)
+            mass = 0.0
+            for c in range(start, stop):
+                weight = (
+                    priors[p, first_size + k] * math.exp(logs[k, c] - best) if logs[k, c] > best - _NEGLIGIBLE else 0.0
+                )
+                if sizes[k, 2]:
+                    weight *= priors[p, choices[c, 0]] * priors[p, choices[c, 1]]
+                    shares[p, choices[c, 0]] += weight
+                    shares[p, choices[c, 1]] += weight
+                weights[c] = weight
+                mass += weight
             shares[p, first_size + k] = mass
             total += mass
+            if mass == 0:
+                continue
+
+            # The moments of the whitened gaps, less what the covariance leaves open; and then back from whitening.
             for m in range(dims):
-                errors[p, 0, m] += sizes[k, 0] * first[m]
-                errors[p, 1, m] += first[m]
+                first[m] = _weighted_sum(weights[start:stop], white[k, m, start:stop], ones[start:stop])
+                for n in range(m + 1):
+                    second[m, n] = second[n, m] = _weighted_sum(
+                        weights[start:stop], white[k, m, start:stop], white[k, n, start:stop]
+                    )
+                second[m, m] -= mass
+            for m in range(dims):
+                mean = 0.0
+                for j in range(m, dims):
+                    mean += roots[k, j, m] * first[j]
+                errors[p, 0, m] += sizes[k, 0] * mean
+                errors[p, 1, m] += mean
+                for n in range(dims):
+                    half[m, n] = 0
+                    for j in range(m, dims):
+                        half[m, n] += roots[k, j, m] * second[j, n]
                 spreads[p, m, m] += mass
                 for n in range(dims):
-                    precision = 0.0
-                    for j in range(max(m, n), dims):
-                        precision += roots[k, j, m] * roots[k, j, n]
-                    spreads[p, m, n] += sizes[k, 0] * (second[max(m, n), min(m, n)] - mass * precision)
+                    for j in range(n, dims):
+                        spreads[p, m, n] += sizes[k, 0] * half[m, j] * roots[k, j, n]
 
         densities[p] = best + math.log(total)
         for j in range(shares.shape[1]):

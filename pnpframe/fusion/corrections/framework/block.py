@@ -182,7 +182,7 @@ class BlockFit:
         return fitted
 
     def _compete(self, rivals: list[Kind], freedom: Freedom | None) -> None:
-        """Those in place are fitted anew. Of the others that pass their test, the best is accepted, and then the next."""
+        """Those in place are fitted anew. Of the others that pass their test, the best is accepted first."""
         waiting = [kind for kind in rivals if kind.name not in self.active]
         for kind in rivals:
             if kind not in waiting:
@@ -210,10 +210,8 @@ class BlockFit:
             return passed[0]
         states = [self.evidence(self.active), *(trial.corrected for trial in passed if trial.corrected)]
         unchanged, *evidences = log_evidences(states)
-        gains = [
-            found - unchanged - trial.kind.cls._least_evidence * len(states[0].components)
-            for found, trial in zip(evidences, passed, strict=True)
-        ]
+        needed = [trial.finding.correction._least_evidence() for trial in passed if trial.finding.correction]
+        gains = np.subtract(evidences, unchanged) - len(states[0].components) * np.array(needed)
         return passed[int(np.argmax(gains))] if max(gains) > 0 else None
 
     def _trial(self, kind: Kind, freedom: Freedom | None) -> _Trial:

@@ -48,8 +48,6 @@ class Correction(ABC):
     _moves_geometry: ClassVar[bool] = False
     # Whether it is one of the geometric explanations, of which the one with the most evidence is accepted first.
     _competes: ClassVar[bool] = False
-    # What it must gain in that contest, in nats for each pixel and HS component.
-    _least_evidence: ClassVar[float] = 0.0
     # Whether it changes so slowly over a large scene that it must be fitted to pieces from all over that.
     _spans_scene: ClassVar[bool] = False
     # Whether it is worth a last fit to all pixels. A few slow parameters are known well enough without.
@@ -141,6 +139,10 @@ class Correction(ABC):
     def _marginal_misfit(self) -> float | None:
         """The share of the misfit that it leaves, if it has integrated over its unknowns and needs no held-out test."""
         return None
+
+    def _least_evidence(self) -> float:
+        """What it must gain in the contest of geometric explanations, in nats for each pixel and HS component."""
+        return 0.0
 
     def _sharpest(self) -> float:
         """The narrowest blur that it found, over the scene's."""

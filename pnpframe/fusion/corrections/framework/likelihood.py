@@ -6,9 +6,10 @@ pixel's footprint, G the gains of the whole block, ``b_p`` a smooth background (
 scale have a prior that is learnt from the pixels around. All is fitted by expectation-maximisation (EM).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,9 @@ _RIVAL_SIZES = (
     OUTLIER,
     *(Size(noise=1, scatter=variance) for variance in (1e-3, 1e-2, 1e-1)),
 )
-# The share of such a gain's variance that is each band's own. Shadows darken all bands alike, and seasons do not.
+# Where the ground differs, the HS image varies about the background as much as the MS image does anywhere.
+_OTHER_GROUND_SIZES = (Size(noise=0.25), Size(noise=1), Size(noise=1, scatter=1, moves=True))
+# The share of a random gain's variance that is each band's own. Shadows darken all bands alike, and seasons do not.
 _OWN_GAIN = 0.1
 # Models of one form settle at one pace, so a few rounds of EM are enough to rank them.
 _COMPARING_ROUNDS = 3
@@ -142,7 +145,7 @@ class MismatchModel:
 
     @cached_property
     def _robust_weights(self) -> Array:
-        """A start for EM under which outliers do not set the usual covariance: Student's, with a scale from the median."""
+        """Student's, with a scale from the median: a start for EM under which outliers do not set the covariance."""
         weights = np.ones(self.valid.sum())
         for _ in range(_ROBUST_ROUNDS):
             fit = self._regress(self.regular, weights, 0.0)
@@ -163,47 +166,58 @@ class MismatchModel:
         return float(np.sum(along**2) / (np.sum(slopes**2) * np.mean(errors**2) + 1e-30))
 
     def log_evidence(self, *, rounds: int) -> float:
-        """Of the rival of every explanation: the footprints are right, and the mismatch only varies in size."""
+        """Of the ``rival``, after this many rounds."""
+        return next(islice(self.rival(), rounds - 1, None)).log_evidence
+
+    def rival(self) -> Iterator[Posterior]:
+        """The fit of what every explanation must beat: the footprints are right, and the mismatch varies in size."""
         per_band = np.einsum("km,mij->ijkm", self.patterns, self._degraded)
         common = per_band.sum(3, keepdims=True)
-        regular = Candidates(
-            table=np.moveaxis(self.regular, 0, 2)[None],
+        scatter = (1 - _OWN_GAIN) * common @ common.mT + _OWN_GAIN * per_band @ per_band.mT
+        table = np.moveaxis(self.regular, 0, 2)[None]
+        return self.fit(
+            Candidates(table=table, steps=1, reach=0, scatter=scatter, shift_prior=np.ones(1)), _RIVAL_SIZES
+        )
+
+    def other_ground(self) -> Iterator[Posterior]:
+        """The fit of a second rival: in places the MS image shows other ground, so that only its background holds."""
+        scene = np.eye(len(self.patterns))  # the covariance of the patterns
+        candidates = Candidates(
+            table=np.moveaxis(np.array([smoothed(self.regular, _BACKGROUND, self.valid), self.regular]), 1, 3),
             steps=1,
             reach=0,
-            scatter=(1 - _OWN_GAIN) * common @ common.mT + _OWN_GAIN * per_band @ per_band.mT,
+            scatter=np.broadcast_to(scene, (*self.valid.shape, *scene.shape)),
             shift_prior=np.ones(1),
         )
-        return self.fit(regular, _RIVAL_SIZES, rounds=rounds).log_evidence
+        return self.fit(candidates, _OTHER_GROUND_SIZES)
 
-    def fit(self, candidates: Candidates, mixture: Sequence[Size], *, rounds: int) -> Posterior:
-        """The posterior after this many rounds of EM, which start from the grid's own footprints."""
+    def fit(self, candidates: Candidates, mixture: Sequence[Size]) -> Iterator[Posterior]:
+        """The posterior after each round of EM, which starts from the grid's own footprints."""
         valid, sizes = self.valid, np.array(mixture, np.float64)
         shifts, widths = len(candidates.shift_prior), len(candidates.table)
         even = [np.full(count, 1 / count) for count in (widths, len(sizes))]
         first_prior = np.concatenate([candidates.shift_prior, *even])
         priors = np.tile(first_prior, (valid.sum(), 1))
         weighted_seen, weights, spread = self.regular.copy(), self._robust_weights, np.zeros(1)
-        for _ in range(rounds):
+        while True:
             fit = self._regress(weighted_seen, weights, spread)
             shares, errors, spreads, densities = _expectations(candidates, fit, sizes=sizes, priors=priors, valid=valid)
+            unwhiten = np.linalg.inv(fit.whiten)
+            seen = self.regular.copy()
+            seen[:, valid] = unwhiten @ (fit.targets - errors[:, 0].T)
+            images = self._as_images(shares[:, : shifts + widths])
+            log_evidence = float(densities.mean() + fit.log_density)
+            yield Posterior(seen=seen, shifts=images[:shifts], widths=images[shifts:], log_evidence=log_evidence)
+
             priors = self._learnt_priors(shares)
             for choice in (np.s_[:, :shifts], np.s_[:, shifts : shifts + widths]):
                 priors[choice] /= priors[choice].sum(1, keepdims=True)
-
             # In a scale mixture, each pixel counts with the posterior mean of its inverse scale.
             weights = shares[:, -len(sizes) :] @ (1 / sizes[:, 0])
             weighted_errors = errors[:, 1].T / weights
-            unwhiten = np.linalg.inv(fit.whiten)
             weighted_seen[:, valid] = unwhiten @ (fit.targets - weighted_errors)
             spread = (spreads.sum(0) - weighted_errors * weights @ weighted_errors.T) / weights.sum()
             spread = unwhiten @ spread @ unwhiten.T
-
-        seen = self.regular.copy()
-        seen[:, valid] = unwhiten @ (fit.targets - errors[:, 0].T)
-        shift_shares, width_shares, _ = np.split(self._as_images(shares), [shifts, shifts + widths])
-        return Posterior(
-            seen=seen, shifts=shift_shares, widths=width_shares, log_evidence=densities.mean() + fit.log_density
-        )
 
     def _regress(self, seen: Array, weights: Array, spread: Array | float) -> _Regression:
         """The M-step: G and the covariance of e, where s has the mean ``seen`` and the covariance ``spread``."""

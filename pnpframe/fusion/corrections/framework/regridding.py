@@ -9,64 +9,32 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT
 from pnpframe.fusion.estimation.bands import Filling, filled, spectra_of
-from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, neighbour_sum, smoothed, under_valid_ms
+from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, neighbour_sum, under_valid_ms
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, sorted_axes
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
 
-# Gains are fitted anew in a Gaussian window of this many HS pixels, beside which the block's count with this weight.
-_LOCAL_WIDTH = 1.5
-_BLOCK_WEIGHT = 0.3
-# Such a window has too few pixels to fit more patterns of MS detail.
-_LOCAL_PATTERNS = 4
-RECENTRING_MARGIN = 6
-"""HS pixels around a window, beyond which ``recentred`` hardly depends on the data."""
-
 
 def trusted_pixels(window: Window) -> Array:
     """The HS pixels at which both images have data, and are not known to disagree."""
-    ms_valid = ~np.isnan(window.ms[~np.isnan(window.ms).all((1, 2))]).any(0)
+    missing = np.isnan(window.ms)
+    ms_valid = np.asarray(~missing[~missing.all((1, 2))].any(0))
     trusted = under_valid_ms(window.usable & ~np.isnan(window.hs).all(0), ms_valid, window.grid)
     return trusted if window.disagrees is None else trusted & ~window.disagrees
 
 
-def recentred(window: Window, *, seen: Array, wanted: Array, shifts: Array | None) -> Array:
+def recentred(window: Window, *, seen: Array, wanted: Array) -> Array:
     """The HS image, for footprints that each differ from the wanted one in their own way, by up to about a pixel.
 
-    ``hs + G (wanted - seen) - shifts . grad(rest)``, with gains G that vary over the scene. ``seen`` and ``wanted``
-    are the MS image under the true and the wanted footprints, and ``shifts`` has shape (2, rows, columns), in HS
-    pixels. Interpolation cannot follow shifts that jump from pixel to pixel, so the rest only moves to first order.
+    It is ``hs + G (wanted - seen)``, where ``seen`` and ``wanted`` are the MS image under the true and the wanted
+    footprints. The rest stays where it is, since no interpolation can follow shifts that jump from pixel to pixel.
     """
     valid = trusted_pixels(window)
     if valid.sum() < PIXELS_PER_COMPONENT * len(seen):
         return window.hs
-    hs, _ = filled(window.hs)
-    gains = detail_gains(seen, hs, valid)
-    rest = hs - mix_bands(gains, seen)
-    basis, analysis = _strong_components(rest, valid)
-    strong = mix_bands(analysis, rest)
-    change = _locally_predicted(strong, seen=seen, change=wanted - seen, valid=valid)
-    if shifts is not None and min(valid.shape) > 1:
-        down, across = np.gradient(strong, axis=(1, 2))
-        change -= shifts[0] * down + shifts[1] * across
-    total = mix_bands(np.hstack([basis, gains]), np.concatenate([change, wanted - seen]))
-    return np.asarray(window.hs + total, window.hs.dtype)
-
-
-def _locally_predicted(rest: Array, *, seen: Array, change: Array, valid: Array) -> Array:
-    """What a ``change`` of the MS image does to the ``rest``, by a ridge regression of details in a moving window."""
-    details = (seen - neighbour_mean(seen, valid)) * valid
-    flat = details[:, valid].astype(np.float64)
-    variances, axes = sorted_axes(flat @ flat.T / flat.shape[1])
-    whiten = (axes / np.sqrt(np.maximum(variances, 1e-6 * variances[0]) + 1e-30)[:, None])[:_LOCAL_PATTERNS]
-    patterns = mix_bands(whiten, details)
-
-    moments = np.moveaxis(smoothed(patterns[:, None] * patterns, _LOCAL_WIDTH), (0, 1), (2, 3))
-    steps = np.moveaxis(mix_bands(whiten, change), 0, 2)[..., None]
-    weights = np.linalg.solve(moments + _BLOCK_WEIGHT * np.eye(len(patterns), dtype=moments.dtype), steps)[..., 0]
-    products = smoothed(patterns[:, None] * (rest - neighbour_mean(rest, valid)), _LOCAL_WIDTH)
-    return np.asarray(np.einsum("ijm,mkij->kij", weights, products))
+    gains = detail_gains(seen, filled(window.hs)[0], valid)
+    return np.asarray(window.hs + mix_bands(gains, wanted - seen), window.hs.dtype)
 
 
 def regridded(hs: Array, *, seen: Array, wanted: Array, positions: Array, valid: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.framework.interface import Correction
-from pnpframe.fusion.corrections.framework.regridding import RECENTRING_MARGIN, recentred
+from pnpframe.fusion.corrections.framework.regridding import recentred
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Spans, Window
@@ -68,12 +68,12 @@ def _with_constants_of(before: Window, after: Window) -> Window:
 
 def _evened(window: Window, given: Grid) -> Window:
     """The window under the blur of the ``given`` grid, and without that grid's jitter. A smooth warp stays."""
-    grid, shifts = replace(window.grid, psf=given.psf), None
+    grid = replace(window.grid, psf=given.psf)
     if given.displacement is not None:
-        warp = None if grid.displacement is given.displacement else grid.displacement - given.displacement
-        grid, shifts = replace(grid, displacement=warp), given.displacement / np.reshape(grid.ratio, (2, 1, 1))
+        warped = grid.displacement is not None and grid.displacement is not given.displacement
+        grid = replace(grid, displacement=grid.displacement - given.displacement if warped else None)
     ms, _ = filled(window.ms)
-    hs = recentred(window, seen=window.grid.degrade(ms), wanted=grid.degrade(ms), shifts=shifts)
+    hs = recentred(window, seen=window.grid.degrade(ms), wanted=grid.degrade(ms))
     return replace(window, hs=hs, grid=grid)
 
 
@@ -141,8 +141,8 @@ class CorrectedScene(Scene):
 
     def _margin(self) -> int:
         margins = [part._margin() * max(self.ratio) + part._fine_margin() for part in self.corrections]
-        margins.append(RECENTRING_MARGIN * max(self.ratio) if self.fitted_psf or self.jitters else 0)
-        return math.ceil(sum(margins) + self.blur_extent)
+        blur = self.fitted_psf or self.psf
+        return math.ceil(sum(margins) + max(blur.extent(0), blur.extent(1)) + self.jitters * max(self.ratio))
 
     def _pieced(self, spans: Sequence[Spans], *, margin: int) -> Window:
         window = super().observe(*spans)

@@ -23,7 +23,7 @@ from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
 
 SHIFT, SCALE, BLUR = slice(0, 2), slice(2, 4), 4
-"""The entries of theta: the shift, and the further shift at the image's edge, in HS pixels; and the log of the width."""
+"""The entries of theta: the shift and the further shift at the edge, in HS pixels; and the log of the width."""
 _UNKNOWNS = 5
 
 # Slopes come from this change of an entry. One step changes none by more than the second figure.
@@ -46,7 +46,7 @@ _OUTLYING = 3.0
 # An entry is kept if its chi-square between the bands is above the first figure, and its range above the second.
 _SIGNIFICANT = 25.0
 _LEAST_RANGE = 0.08
-# Bands whose entries lie within this range are sampled as one group. It widens until there are no more groups than this.
+# Bands whose entries lie within this range are sampled as one group. It widens until so many groups are enough.
 _GROUP_RANGE = 0.03
 _MOST_GROUPS = 16
 # A band is looked for up to this many HS pixels away, if the MS image explains less than this share of its detail. It
@@ -59,6 +59,13 @@ _ANCHOR_FROM = 0.5
 _NEARLY_BEST = 0.8
 # So many components of the anchors help to predict the other bands.
 _GUIDES = 4
+# A band whose detail has under this multiple of its noise variance is averaged with its neighbours, up to this share of
+# all bands to either side. Alone it would show little but noise.
+_FAINT_BELOW = 4.0
+_POOLED_SHARE = 0.03
+# Each round of guiding makes anchors of the bands of which it explains this share.
+_GUIDED_ROUNDS = 2
+_GUIDING_FROM = 0.3
 
 
 @dataclass(frozen=True)
@@ -114,7 +121,7 @@ def grouped(thetas: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Fit:
-    """Of some ``bands``: their own theta with its variances, their ``gains`` on the ``design``, and the share explained."""
+    """Of some ``bands``: theta with its variances, the ``gains`` on the ``design``, and the share that is explained."""
 
     bands: Array
     thetas: Array
@@ -133,6 +140,16 @@ def _gathered(fits: list[_Fit]) -> tuple[Array, Array, Array]:
     return thetas, variances, shares
 
 
+def _pooled(evidence: Evidence, labels: Array) -> Array:
+    """The detail of the HS bands, with each faint one replaced by a weighted mean of its neighbours on its detector."""
+    details, noise = evidence._hs_detail, evidence._hs.noise
+    numbers = np.arange(len(details))
+    faint = np.mean(details[:, evidence.train] ** 2, 1) < _FAINT_BELOW * noise
+    near = np.abs(numbers[:, None] - numbers) <= _POOLED_SHARE * len(details) * faint[:, None]
+    weights = (near & (labels[:, None] == labels)) / noise
+    return mix_bands(weights / weights.sum(1, keepdims=True), details) if faint.any() else details
+
+
 class BandSearch:
     """The search on one block. ``labels`` names the detector of each live band; bands of one need not be adjacent.
 
@@ -144,27 +161,19 @@ class BandSearch:
         self.evidence = evidence
         self.labels = labels
         self.frame = Frame.of(evidence.window)
-        self._details = evidence._hs_detail[:, evidence.train]
+        self._images = _pooled(evidence, labels)
+        self._details = self._images[:, evidence.train]
         self._first_design: Array | None = None
 
     def search(self, start: Array | None, *, worth: float) -> Array | None:
-        """Theta for each live band, or None if the bands agree, or moving them promises under ``worth`` nats a pixel."""
+        """Theta for each live band, or None if the bands agree, or moving them promises under ``worth`` nats."""
         everything = np.arange(len(self._details))
         thetas = np.zeros((len(everything), _UNKNOWNS)) if start is None else start.copy()
         if start is None:
             thetas[:, SHIFT] = self._whole_shifts(everything, self.evidence.degraded)
         for step in range(_MOST_STEPS):
-            fits = self._fits(everything, thetas, guides=None)
-            found, variances, shares = _gathered(fits)
-            anchored = shares >= min(_ANCHOR_FROM, _NEARLY_BEST * shares.max())
-            if len(others := everything[~anchored]):
-                guides = self._aligned(everything[anchored], found)
-                if step == 0 and start is None:
-                    both = np.concatenate([self.evidence.degraded, guides])
-                    thetas[others, SHIFT] = self._whole_shifts(others, both)
-                fits += self._fits(others, thetas, guides=Interpolated(guides))
-                found, variances, _ = _gathered(fits)
-
+            fits = self._anchored_fits(thetas, from_afar=step == 0 and start is None)
+            found, variances, _ = _gathered(fits)
             smooth = self._smoothed(found, variances)
             unpromising = not smooth.any() or (not thetas.any() and self._promise(smooth, fits) < worth)
             if unpromising and not self.evidence.forced:
@@ -176,6 +185,25 @@ class BandSearch:
                 break
         return thetas
 
+    def _anchored_fits(self, thetas: Array, *, from_afar: bool) -> list[_Fit]:
+        """Of all bands, and again of those that need guides. ``from_afar`` searches their whole shifts, in place."""
+        everything = np.arange(len(thetas))
+        fits = self._fits(everything, thetas, guides=None)
+        found, _, shares = _gathered(fits)
+        anchored = shares >= min(_ANCHOR_FROM, _NEARLY_BEST * shares.max())
+        for _ in range(_GUIDED_ROUNDS):
+            if not len(others := everything[~anchored]):
+                break
+            guides = self._aligned(everything[anchored], found)
+            if from_afar:
+                thetas[others, SHIFT] = self._whole_shifts(others, np.concatenate([self.evidence.degraded, guides]))
+            fits += self._fits(others, thetas, guides=Interpolated(guides))
+            found, _, shares = _gathered(fits)
+            if not (shares[others] >= _GUIDING_FROM).any():
+                break
+            anchored |= shares >= _GUIDING_FROM
+        return fits
+
     def _leave_out_border(self, width: int) -> None:
         """There a band that lies whole pixels aside shows ground that the others lack."""
         outside = np.pad(~self.evidence.comparable, 1, constant_values=True)
@@ -184,13 +212,13 @@ class BandSearch:
         inner = self.evidence.train & ~outside[1:-1, 1:-1]
         if width and 3 * inner.sum() > self.evidence.train.sum():
             self.evidence = self.evidence._with(train=inner)
-            self._details, self._first_design = self.evidence._hs_detail[:, inner], None
+            self._details, self._first_design = self._images[:, inner], None
 
     def _whole_shifts(self, bands: Array, image: Array) -> Array:
-        """A start for those of the ``bands`` that lie too far from the ``image`` for Gauss-Newton, and 0 for the rest."""
+        """A start for those of the ``bands`` that lie too far from the ``image`` for Gauss-Newton, or else 0."""
         train = self.evidence.train
         some = np.flatnonzero(train)[:: -(-train.sum() // _SEARCHED_PIXELS)]
-        details = self.evidence._hs_detail.reshape(-1, train.size)[np.ix_(bands, some)]
+        details = self._images.reshape(-1, train.size)[np.ix_(bands, some)]
         details /= np.linalg.norm(details, axis=1, keepdims=True) + 1e-30
         patterns = np.pad(self.evidence.detail(image), ((0, 0), (_FARTHEST,) * 2, (_FARTHEST,) * 2))
         rows, columns = np.add(np.divmod(some, train.shape[1]), _FARTHEST)
@@ -230,7 +258,7 @@ class BandSearch:
     def _promise(self, thetas: Array, fits: list[_Fit]) -> float:
         """What the log-likelihood of the HS components would gain for each pixel, to first order in ``thetas``."""
         analysis = self.evidence._hs.analysis(self.evidence.valid)
-        before = after = analysis @ self._details
+        before = after = analysis @ self.evidence._hs_detail[:, self.evidence.train]
         waiting = np.ones(len(thetas))
         for fit in reversed(fits):  # the last fit of a band counts
             weights = (thetas[fit.bands, :, None] * fit.gains[:, None]).reshape(len(fit.bands), -1)
@@ -316,7 +344,8 @@ def _gauss_newton(bands: Array, design: Array) -> tuple[Array, Array, Array, Arr
     steps = np.zeros((len(bands), layers - 1))
 
     def weights() -> Array:
-        return np.einsum("bk,bm->bkm", np.insert(steps, 0, 1, axis=1), gains).reshape(len(bands), -1)
+        factors = np.insert(steps, 0, 1, axis=1)
+        return np.asarray(np.einsum("bk,bm->bkm", factors, gains).reshape(len(bands), -1))
 
     for _ in range(_INNER_STEPS):
         factors = np.insert(steps, 0, 1, axis=1)

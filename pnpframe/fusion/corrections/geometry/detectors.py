@@ -12,9 +12,8 @@ from pnpframe.fusion.corrections.framework.fields import in_words
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.regridding import detail_gains, trusted_pixels
 from pnpframe.fusion.corrections.geometry.band_geometry import BLUR, SCALE, SHIFT, BandSearch, Frame, grouped
-from pnpframe.fusion.estimation.bands import filled, spectra_of
-from pnpframe.fusion.estimation.comparison import centred
-from pnpframe.fusion.estimation.subspace import principal_axes
+from pnpframe.fusion.estimation.bands import filled
+from pnpframe.fusion.estimation.subspace import above_noise
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.axes import AxisMatrix, apply_pair
 from pnpframe.operators.points import LANCZOS_REACH, lanczos
@@ -25,7 +24,7 @@ from pnpframe.operators.spectral import mix_bands
 # and moving them does more harm than good.
 _LEAST_EVIDENCE = 0.055
 # The search goes on if its first, linear step promises this share of that.
-_PROMISING = 0.7
+_PROMISING = 0.55
 # A band has no value this far beyond its outermost pixel, in HS pixels.
 _EXTRAPOLATED = 1.0
 # The corrected image gets the blur that this share of the bands is sharper than. The very sharpest may be so by chance.
@@ -68,7 +67,7 @@ class Detectors(Correction):
     worth = 1.0
     _turn = 20
     _competes = _moves_geometry = _spans_scene = True
-    _least_evidence = _LEAST_EVIDENCE
+    _gains_from_all = False
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -117,7 +116,7 @@ class Detectors(Correction):
             rest[bands] -= mix_bands(gains[bands], seen)
 
         # Interpolating noise would smooth it into something like scene, so it only moves by whole pixels.
-        signal = _above_noise(rest, self.noise, valid)
+        signal = above_noise(rest, self.noise, valid)
         rest -= signal
         rest[np.isnan(window.hs)] = np.nan
         hs = mix_bands(gains, wanted)
@@ -136,10 +135,13 @@ class Detectors(Correction):
             return window
         degraded = window.grid.degrade(filled(window.ms)[0])
         hs, _ = filled(window.hs)
-        signal = _above_noise(hs - mix_bands(detail_gains(degraded, hs, valid), degraded), self.noise, valid)
+        signal = above_noise(hs - mix_bands(detail_gains(degraded, hs, valid), degraded), self.noise, valid)
         final = np.mean((window.grid.psf.moments()[1] / self.ratio) ** 2)
         excess = np.clip(self.variance * np.exp(2 * self.geometry[:, BLUR]) - final, 0, _MOST_SHARPENING)
         return replace(window, hs=add_laplacian(signal.astype(window.hs.dtype), excess / 2, window.hs.copy()))
+
+    def _least_evidence(self) -> float:
+        return _LEAST_EVIDENCE
 
     def _sharpest(self) -> float:
         return float(np.exp(np.quantile(self.geometry[:, BLUR], _SHARPEST_SHARE)))
@@ -175,18 +177,6 @@ class Detectors(Correction):
         axes.legend(fontsize="small")
         axes.set(xlabel="HS band", ylabel="MS pixels")
         return True
-
-
-def _above_noise(image: Array, noise: Array, valid: Array) -> Array:
-    """Wiener's estimate of each pixel's spectrum, for ``noise`` with these standard deviations."""
-    live = noise > 0
-    weights = np.divide(1, noise, out=np.zeros_like(noise), where=live)
-    spectra = centred(spectra_of(image, valid, np.float32)) * weights.astype(np.float32)[:, None]
-    values, axes = principal_axes(spectra)
-    kept = values > (1 + np.sqrt(live.sum() / spectra.shape[1])) ** 2  # the largest that noise alone gives
-    kept[0] = True
-    shares = 1 - 1 / np.maximum(values[kept], 1)
-    return mix_bands((axes[kept] * noise).T * shares, mix_bands(axes[kept] * weights, image))
 
 
 def _resampling(positions: Array) -> AxisMatrix:

@@ -1,8 +1,9 @@
 """Each HS pixel has its own position and blur: nearest-neighbour rectification, leaning trees, uneven focus."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,8 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.corrections.framework.evidence import Evidence
 from pnpframe.fusion.corrections.framework.fields import Block, Field, in_words, mosaic
 from pnpframe.fusion.corrections.framework.interface import Correction
-from pnpframe.fusion.corrections.framework.likelihood import OUTLIER, Candidates, MismatchModel, Size
-from pnpframe.fusion.corrections.framework.regridding import RECENTRING_MARGIN, recentred
+from pnpframe.fusion.corrections.framework.likelihood import OUTLIER, Candidates, MismatchModel, Posterior, Size
+from pnpframe.fusion.corrections.framework.regridding import recentred
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.overlay import is_wide
@@ -35,9 +36,14 @@ _IN_PLACES = (Size(noise=1, scatter=_BETWEEN, moves=True), Size(noise=1), Size(n
 # In nats for each pixel. The second model can pick the very pixels at which content differs, and on moved shadows and
 # other seasons gains up to 0.1 by that.
 _IN_PLACES_PENALTY = 0.2
+# If the HS bands are too few to predict the MS image, their own content lies at its edges too, and gains up to 0.1.
+_FEW_BANDS_PENALTY = 0.2
 # The corrected image gets the blur that this share of the pixels is sharper than.
 _SHARPEST_SHARE = 0.2
 _ROUNDS = 8
+# A fit that is this many nats behind, from this round on, does not catch up.
+_HOPELESS = 0.15
+_TRIAL_ROUNDS = 3
 # A wrong footprint errs most at edges. The search is made if the mismatch there is this multiple of its mean.
 _SCREEN = 1.15
 
@@ -86,14 +92,17 @@ class Footprints(Correction):
             grid = evidence._refitted_grid(free_shift=evidence.offset_given, free_blur=evidence._blur_given)
             model = MismatchModel(evidence.components, grid.degrade(evidence.ms), evidence.valid)
         sharp = mix_bands(model.patterns, evidence.ms)
-        rival = model.log_evidence(rounds=_ROUNDS)
         candidates = _candidates(sharp, grid)
-        posterior = model.fit(candidates, _EVERYWHERE, rounds=_ROUNDS)
-        gain = posterior.log_evidence - rival
+        rival = [posterior.log_evidence for posterior in islice(model.rival(), _ROUNDS)]
+        penalty = 0.0 if evidence.predicts_ms else _FEW_BANDS_PENALTY
+        posterior, gain = _contest(model.fit(candidates, _EVERYWHERE), rival, penalty=penalty, forced=evidence.forced)
         if gain <= 0:
-            in_places = model.fit(candidates, _IN_PLACES, rounds=_ROUNDS)
-            if (other := in_places.log_evidence - rival - _IN_PLACES_PENALTY) > gain:
-                posterior, gain = in_places, other
+            fits = model.fit(candidates, _IN_PLACES)
+            in_places = _contest(fits, rival, penalty=penalty + _IN_PLACES_PENALTY, forced=evidence.forced)
+            posterior, gain = max((posterior, gain), in_places, key=lambda found: found[1])
+        if gain > 0:
+            other_ground = next(islice(model.other_ground(), _ROUNDS - 1, None)).log_evidence
+            gain -= max(other_ground - rival[-1], 0)
 
         bands = evidence._ms.bands
         departures = np.zeros((len(bands.live), *evidence.valid.shape))
@@ -118,15 +127,11 @@ class Footprints(Correction):
         return replace(parts[0], field=mosaic([part.field for part in parts], blocks, elsewhere=unchanged))
 
     def apply(self, window: Window) -> Window:
-        values = self.field.within(window)
         wanted = window.grid.degrade(filled(window.ms)[0])
-        return replace(window, hs=recentred(window, seen=wanted + values[3:], wanted=wanted, shifts=values[:2]))
+        return replace(window, hs=recentred(window, seen=wanted + self.field.within(window)[3:], wanted=wanted))
 
     def _sharpest(self) -> float:
         return self.sharpest
-
-    def _margin(self) -> int:
-        return RECENTRING_MARGIN
 
     def _distances(self) -> Array:
         return np.asarray(np.hypot(self.field.values[0] * self.ratio[0], self.field.values[1] * self.ratio[1]))
@@ -134,7 +139,8 @@ class Footprints(Correction):
     def describe(self) -> str:
         distance = in_words(float(np.sqrt(np.mean(self._distances() ** 2))), self.pixel_metres)
         narrow, wide = np.percentile(self.field.values[2], (5, 95))
-        return f"single HS pixels looked {distance} aside, RMS, and their blur varies by a factor of {math.exp(wide - narrow):.1f}"
+        blur = f"their blur varies by a factor of {math.exp(wide - narrow):.1f}"
+        return f"single HS pixels looked {distance} aside, RMS, and {blur}"
 
     def draw(self, axes: Any) -> bool:
         axes.set_axis_off()
@@ -144,6 +150,15 @@ class Footprints(Correction):
             scale = axes.inset_axes((left + 0.04, 0.12, 0.4, 0.04))
             axes.figure.colorbar(panel.imshow(values), cax=scale, label=label, orientation="horizontal")
         return True
+
+
+def _contest(fits: Iterator[Posterior], rival: list[float], *, penalty: float, forced: bool) -> tuple[Posterior, float]:
+    """The last of the ``fits``, and its lead over the ``rival`` after as many rounds. It gives up if it lags far."""
+    for turn, (evidence, posterior) in enumerate(zip(rival, fits, strict=False), 1):
+        lead = posterior.log_evidence - evidence - penalty
+        if turn >= _TRIAL_ROUNDS and lead < -_HOPELESS and not forced:
+            break
+    return posterior, lead
 
 
 def _quantile_of_widths(masses: Array, share: float) -> float:

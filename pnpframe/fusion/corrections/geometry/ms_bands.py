@@ -19,6 +19,12 @@ from pnpframe.operators.points import lanczos
 
 # In MS pixels. Bands that lie closer together lose less by that than by being resampled.
 _LEAST_DISTANCE = 0.15
+# In nats for each pixel and HS component.
+_LEAST_EVIDENCE = 0.015
+# Edges that lie this many MS pixels and standard errors apart need no witness. A real HS image may be too jittery to be
+# one, so its misfit must then only stay below this multiple.
+_PLAIN_DISTANCE, _PLAIN_ERRORS = 0.7, 4.0
+_NO_PLAIN_HARM = 1.1
 # Of the windowed sinc that moves a band. A sharp image has much detail near its sampling limit.
 _REACH = 6
 # The sinc that stands for how a band came to be displaced is shorter, so that the round trip shows what was lost.
@@ -42,6 +48,8 @@ class MsBands(Correction):
         Of each band's finest detail on that of the reference.
     grid_shift : array of shape (2,)
         How far the HS grid had to move to lie on the reference, in MS pixels.
+    is_plain : bool
+        Whether the MS image alone leaves no doubt.
     pixel_metres : float or None
         The side of an MS pixel.
     """
@@ -50,14 +58,13 @@ class MsBands(Correction):
     reference: int
     gains: Array
     grid_shift: Array
+    is_plain: bool
     pixel_metres: float | None
 
     order = 8
-    worth = 1.0
     _turn = 15
     _competes = _moves_geometry = True
     _gains_from_all = False
-    _least_evidence = 0.015
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -82,6 +89,11 @@ class MsBands(Correction):
             reference=int(live[reference]),
             gains=gains,
             grid_shift=places[reference],
+            is_plain=bool(
+                (
+                    np.hypot(*edges.shifts.T) > np.maximum(_PLAIN_DISTANCE, _PLAIN_ERRORS * np.sqrt(edges.variances))
+                ).any()
+            ),
             pixel_metres=evidence.pixel_metres,
         )
 
@@ -102,14 +114,20 @@ class MsBands(Correction):
                     np.clip(np.arange(n) + round(s), 0, n - 1) for n, s in zip(missing.shape, shift, strict=True)
                 )
                 ms[band, missing[np.ix_(rows, columns)]] = np.nan
-        still = ~self.shifts.any(1)[:, None, None]
+        still = (self.shifts == 0).all(1, keepdims=True)[..., None]
         return replace(window, ms=np.where(still, window.ms, ms).astype(window.ms.dtype, copy=False))
+
+    def _bar(self) -> float:
+        return _NO_PLAIN_HARM if self.is_plain else 1.0
+
+    def _least_evidence(self) -> float:
+        return -_LEAST_EVIDENCE if self.is_plain else _LEAST_EVIDENCE
 
     def _grid_shift(self) -> Array:
         return self.grid_shift
 
     def _fine_margin(self) -> int:
-        return 2 * math.ceil(np.abs(self.shifts).max()) + _REACH + _FORWARD_REACH
+        return 2 * math.ceil(float(np.abs(self.shifts).max())) + _REACH + _FORWARD_REACH
 
     def describe(self) -> str:
         distances = np.hypot(*self.shifts.T)

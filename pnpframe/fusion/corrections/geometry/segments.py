@@ -12,7 +12,7 @@ _MOST_PLACES = 512
 
 
 def piecewise_linear(values: Array, weights: Array, *, shortest: int) -> Array:
-    """The least-squares fit of shape (length, columns) whose pieces are each level or straight, and shared by all columns.
+    """The least-squares fit of shape (length, columns) by level or straight pieces, which all columns share.
 
     This is the Potts model, solved exactly by dynamic programming. ``weights`` are the inverse variances of ``values``,
     and no piece has fewer than ``shortest`` entries.

@@ -10,11 +10,11 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, part_of, silent
-from pnpframe.fusion.flaws import Flaws, cloud_white
 from pnpframe.fusion.geometry.alignment import centred_offset
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import gather
 from pnpframe.fusion.settings import SimulationSettings
+from pnpframe.fusion.simulation.flaws import Flaws, cloud_white
 from pnpframe.io.pixels import Stacked, framed
 from pnpframe.io.raster import Raster
 from pnpframe.operators.axes import fold
@@ -92,8 +92,11 @@ def simulate_pair(
 
     cube = replace(source.decoded(truth.read() if held else Stacked([truth])), bare=False, tags={}, product=None)
     top, left = np.subtract(offset, centred_offset(ratio)).tolist()
+    coarse = cube.regridded(hs, top=top, left=left, steps=ratio)
+    if settings.flaws.get("mirrored"):  # a map grid would say so
+        coarse = replace(coarse.placed(None), pixels=np.ascontiguousarray(hs[:, ::-1]))
     return Simulated(
-        hs=cube.regridded(hs, top=top, left=left, steps=ratio),
+        hs=coarse,
         ms=Raster(ms, units=source.units, nodata=source.nodata, crs=source.crs).placed(source.place),
         truth=cube,
         response=response,
@@ -136,7 +139,7 @@ def _coarse_image(
     truth: Raster, flaws: Flaws, *, whites: Array | None, height: int, tell: Callable[[float], None]
 ) -> Array:
     """In strips of ``height`` HS rows, each from the rows of the truth that it can see."""
-    grid, reach = flaws.grid, flaws.reach()
+    grid, reach = flaws.grid, flaws.geometry.reach()
     hs = np.empty((truth.shape[0], len(grid.rows), len(grid.columns)), np.float32)
     for start in range(0, len(grid.rows), height):
         tell(start / len(grid.rows))
@@ -148,7 +151,9 @@ def _coarse_image(
         ground = flaws.ground_for_hs(
             gather(truth, seen, np.arange(grid.shape[1]), np.float32), rows=seen, whites=whites
         )
-        hs[:, part] = flaws.sampled(ground, replace(grid, shape=ground.shape[1:], rows=centres - rows[0]), part)
+        hs[:, part] = flaws.geometry.sampled(
+            ground, replace(grid, shape=ground.shape[1:], rows=centres - rows[0]), part
+        )
     return hs
 
 

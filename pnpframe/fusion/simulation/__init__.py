@@ -1,0 +1,1 @@
+"""The simulator of pairs, and the flaws that it can add."""
