@@ -70,10 +70,12 @@ def test_a_blur_that_grows_across_the_scene_is_measured(sound):
 
 
 def test_footprints_serve_a_small_crop_with_one_ms_band(sound):
-    hs, pan, truth = sound.hs_of(shift=JITTER)[:20, :20], sound.ms[:80, :80, :3].mean(2), sound.truth[:80, :80]
+    """Only what the MS image predicts can be moved, so the HS bands are those that it sees."""
+    hs, truth = sound.hs_of(shift=JITTER)[:20, :20, :8], sound.truth[:80, :80, :8]
+    pan = truth.mean(2)
     on, off = (pnpframe.fuse(hs, pan, overrides=keys) for keys in ([], ["correct=none"]))
     assert list(found(on)) == ["footprints"]
-    flawless, with_it, without = (psnr(r, truth) for r in (pnpframe.fuse(sound.hs[:20, :20], pan), on, off))
+    flawless, with_it, without = (psnr(r, truth) for r in (pnpframe.fuse(sound.hs[:20, :20, :8], pan), on, off))
     assert with_it > (without + flawless) / 2
 
 
@@ -137,7 +139,8 @@ def test_what_the_ms_image_lacks_is_sharpened_too(rng):
 
 
 def test_a_lens_for_each_band_is_found_even_where_the_pan_band_is_blind(sound):
-    truth = sound.truth[..., [2, 4, 6, 8, 12]]
+    visible, infrared = sound.truth[..., [2, 4, 6]], sound.truth[..., 12:13]
+    truth = np.concatenate([visible, 1.5 * visible[..., :1] + infrared, infrared], 2)
     shifts = np.array([(0, 0), (1.5, -1), (-1, 2), (2, 1.5), (-2, -1.5)])
     hs = by_band(truth, shifts[..., None, None], np.ones(5), ratio=2, noise=5e-4)
     result = pnpframe.fuse(hs, truth[..., :3].mean(2))

@@ -39,6 +39,8 @@ _LARGEST_LOG_WIDTH = 1.4
 _INDEPENDENT_PIXELS = 300
 _INDEPENDENT_BANDS = 30
 _LEAST_ERROR = 0.02
+# A fit that explains less than this share of a band may sit in the wrong minimum, and its errors grow in proportion.
+_INFORMATIVE_FROM = 0.3
 # A few bands of many that seem shifted only show something unusual. So a piece has at least this share of the bands,
 # and a band counts half from this many standard errors off its piece.
 _SHORTEST_PIECE = 0.12
@@ -59,6 +61,8 @@ _ANCHOR_FROM = 0.5
 _NEARLY_BEST = 0.8
 # So many components of the anchors help to predict the other bands.
 _GUIDES = 4
+# Guides are interpolated and noisy, which biases a fit. They are used if they leave under this share of the residual.
+_GUIDES_MUST_LEAVE = 0.75
 # A band whose detail has under this multiple of its noise variance is averaged with its neighbours, up to this share of
 # all bands to either side. Alone it would show little but noise.
 _FAINT_BELOW = 4.0
@@ -130,24 +134,30 @@ class _Fit:
     design: Array
     shares: Array
 
+    def only(self, kept: Array) -> "_Fit":
+        return _Fit(
+            self.bands[kept], self.thetas[kept], self.variances[kept], self.gains[kept], self.design, self.shares[kept]
+        )
+
 
 def _gathered(fits: list[_Fit]) -> tuple[Array, Array, Array]:
     """For all bands, the theta, the variances and the share of their last fits."""
-    count = max(fit.bands.max() for fit in fits) + 1
+    count = max(fit.bands.max(initial=0) for fit in fits) + 1
     thetas, variances, shares = np.empty((count, _UNKNOWNS)), np.empty((count, _UNKNOWNS)), np.empty(count)
     for fit in fits:
         thetas[fit.bands], variances[fit.bands], shares[fit.bands] = fit.thetas, fit.variances, fit.shares
     return thetas, variances, shares
 
 
-def _pooled(evidence: Evidence, labels: Array) -> Array:
-    """The detail of the HS bands, with each faint one replaced by a weighted mean of its neighbours on its detector."""
+def _pooled(evidence: Evidence, labels: Array) -> tuple[Array, Array]:
+    """The detail of the HS bands, each faint one averaged with its neighbours on its detector; and which those are."""
     details, noise = evidence._hs_detail, evidence._hs.noise
     numbers = np.arange(len(details))
     faint = np.mean(details[:, evidence.train] ** 2, 1) < _FAINT_BELOW * noise
     near = np.abs(numbers[:, None] - numbers) <= _POOLED_SHARE * len(details) * faint[:, None]
     weights = (near & (labels[:, None] == labels)) / noise
-    return mix_bands(weights / weights.sum(1, keepdims=True), details) if faint.any() else details
+    pooled = np.count_nonzero(weights, 1) > 1
+    return (mix_bands(weights / weights.sum(1, keepdims=True), details) if pooled.any() else details), pooled
 
 
 class BandSearch:
@@ -161,7 +171,7 @@ class BandSearch:
         self.evidence = evidence
         self.labels = labels
         self.frame = Frame.of(evidence.window)
-        self._images = _pooled(evidence, labels)
+        self._images, self._is_pooled = _pooled(evidence, labels)
         self._details = self._images[:, evidence.train]
         self._first_design: Array | None = None
 
@@ -197,11 +207,15 @@ class BandSearch:
             guides = self._aligned(everything[anchored], found)
             if from_afar:
                 thetas[others, SHIFT] = self._whole_shifts(others, np.concatenate([self.evidence.degraded, guides]))
-            fits += self._fits(others, thetas, guides=Interpolated(guides))
+            guided = self._fits(others, thetas, guides=Interpolated(guides))
+            fits += [fit.only(1 - fit.shares < _GUIDES_MUST_LEAVE * (1 - shares[fit.bands])) for fit in guided]
             found, _, shares = _gathered(fits)
-            if not (shares[others] >= _GUIDING_FROM).any():
+            placed = (
+                ~anchored & (shares >= _GUIDING_FROM) & ~self._is_pooled
+            )  # or its noise would match its neighbours'
+            if not placed.any():
                 break
-            anchored |= shares >= _GUIDING_FROM
+            anchored |= placed
         return fits
 
     def _leave_out_border(self, width: int) -> None:
@@ -261,7 +275,9 @@ class BandSearch:
         before = after = analysis @ self.evidence._hs_detail[:, self.evidence.train]
         waiting = np.ones(len(thetas))
         for fit in reversed(fits):  # the last fit of a band counts
-            weights = (thetas[fit.bands, :, None] * fit.gains[:, None]).reshape(len(fit.bands), -1)
+            weights = (thetas[fit.bands, :, None] * fit.gains[:, None]).reshape(
+                len(fit.bands), _UNKNOWNS * fit.gains.shape[1]
+            )
             weights *= waiting[fit.bands, None]
             waiting[fit.bands] = 0
             after = after - analysis[:, fit.bands] @ weights @ fit.design[1:].reshape(weights.shape[1], -1)
@@ -282,6 +298,7 @@ class BandSearch:
             found = centre + steps
             found[:, BLUR] = np.clip(found[:, BLUR], -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH)
             variances = variances * max(1, self._details.shape[1] / _INDEPENDENT_PIXELS) + _LEAST_ERROR**2
+            variances /= np.clip(shares / _INFORMATIVE_FROM, 1e-2, 1)[:, None] ** 2
             return _Fit(bands[group], found, variances, gains, design, shares)
 
         return parallel_map(fit, grouped(thetas[bands]))

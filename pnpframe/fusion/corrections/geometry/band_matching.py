@@ -20,6 +20,8 @@ _MATCHED_FROM = 0.2
 _EDGE_ERROR = 0.1
 # Content that the HS image lacks does not average out, so no more pixels than this count as independent.
 _INDEPENDENT_PIXELS = 300
+# Nor does the bias that jitter causes: about this many HS pixels, times the share of the band that is left unexplained.
+_MISMATCH_ERROR = 0.5
 _STEPS = 4
 
 
@@ -111,5 +113,7 @@ def _step(evidence: Evidence, basis: Array, band: int, shift: Array) -> tuple[Ar
     step = -inverse @ gram[0, 1:]
     remaining = max(gram[0, 0] + step @ gram[0, 1:], 0)
     variances = remaining * np.diag(inverse) / min(len(basis), _INDEPENDENT_PIXELS) + 1e-12
+    energy = details[0] @ details[0] + 1e-30
+    variances = variances + (_MISMATCH_ERROR * np.array(grid.ratio) * remaining / energy) ** 2
     longest = np.array(grid.ratio) / 2
-    return np.clip(step, -longest, longest), variances, float(gram[0, 0] / (details[0] @ details[0] + 1e-30))
+    return np.clip(step, -longest, longest), variances, float(gram[0, 0] / energy)

@@ -21,10 +21,9 @@ from pnpframe.operators.points import lanczos
 _LEAST_DISTANCE = 0.15
 # In nats for each pixel and HS component.
 _LEAST_EVIDENCE = 0.015
-# Edges that lie this many MS pixels and standard errors apart need no witness. A real HS image may be too jittery to be
-# one, so its misfit must then only stay below this multiple.
-_PLAIN_DISTANCE, _PLAIN_ERRORS = 0.7, 4.0
-_NO_PLAIN_HARM = 1.1
+# Edges that lie this many MS pixels and standard errors apart need no test against the HS image. That would mislead:
+# bands at several places predict a jittery HS image better than bands at one.
+_PLAIN_DISTANCE, _PLAIN_ERRORS = 1.0, 4.0
 # Of the windowed sinc that moves a band. A sharp image has much detail near its sampling limit.
 _REACH = 6
 # The sinc that stands for how a band came to be displaced is shorter, so that the round trip shows what was lost.
@@ -84,16 +83,14 @@ class MsBands(Correction):
         shifts, gains = np.zeros((len(evidence.window.ms), 2)), np.zeros(len(evidence.window.ms))
         shifts[live] = places - places[reference]
         gains[live] = _detail_gains(evidence.ms, shifts[live], reference=reference, valid=valid)
+        least = np.maximum(_PLAIN_DISTANCE, _PLAIN_ERRORS * np.sqrt(edges.variances))
+        stands_out = (np.hypot(*edges.shifts.T) > least) & (np.hypot(*shifts[live].T).max() > _PLAIN_DISTANCE)
         return cls(
             shifts=shifts,
             reference=int(live[reference]),
             gains=gains,
             grid_shift=places[reference],
-            is_plain=bool(
-                (
-                    np.hypot(*edges.shifts.T) > np.maximum(_PLAIN_DISTANCE, _PLAIN_ERRORS * np.sqrt(edges.variances))
-                ).any()
-            ),
+            is_plain=bool(stands_out.any()),
             pixel_metres=evidence.pixel_metres,
         )
 
@@ -118,10 +115,10 @@ class MsBands(Correction):
         return replace(window, ms=np.where(still, window.ms, ms).astype(window.ms.dtype, copy=False))
 
     def _bar(self) -> float:
-        return _NO_PLAIN_HARM if self.is_plain else 1.0
+        return math.inf if self.is_plain else 1.0
 
     def _least_evidence(self) -> float:
-        return -_LEAST_EVIDENCE if self.is_plain else _LEAST_EVIDENCE
+        return -math.inf if self.is_plain else _LEAST_EVIDENCE
 
     def _grid_shift(self) -> Array:
         return self.grid_shift
