@@ -11,7 +11,8 @@ from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT,
 from pnpframe.fusion.corrections.framework.fields import in_words
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.regridding import detail_gains, trusted_pixels
-from pnpframe.fusion.corrections.geometry.band_geometry import BLUR, SCALE, SHIFT, BandSearch, Frame, grouped
+from pnpframe.fusion.corrections.geometry.band_model import BLUR, SCALE, SHIFT, Frame, grouped
+from pnpframe.fusion.corrections.geometry.band_search import BandSearch
 from pnpframe.fusion.estimation.bands import filled
 from pnpframe.fusion.estimation.subspace import above_noise
 from pnpframe.fusion.geometry.scene import Window

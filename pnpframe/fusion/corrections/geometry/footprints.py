@@ -106,7 +106,10 @@ class Footprints(Correction):
 
         bands = evidence._ms.bands
         departures = np.zeros((len(bands.live), *evidence.valid.shape))
-        departures[bands.live] = bands.peak * mix_bands(model.to_bands, posterior.seen - model.regular)
+        # The model ignores the background, so nothing fixes the mean of these steps. No band's mean may change by it.
+        steps = posterior.seen - model.regular
+        steps -= steps[:, evidence.valid].mean(1)[:, None, None] * evidence.valid
+        departures[bands.live] = bands.peak * mix_bands(model.to_bands, steps)
         shifts = mix_bands(_lattice_shifts(), posterior.shifts)
         log_widths = mix_bands(np.log([_WIDTHS]), posterior.widths)
         return cls(

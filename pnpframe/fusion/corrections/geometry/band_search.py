@@ -1,35 +1,26 @@
 """Estimating each HS band's own shift, scale and blur against the MS image.
 
-The detail of band b is modelled as ``g_b' detail(A(theta_b) ms)``: a mix of the MS bands, sampled with the band's own
-geometry theta. Gauss-Newton steps fit g and theta band by band. Over the bands, theta is then taken to be piecewise
-linear, since optics change it gradually and a second detector makes it jump.
+Gauss-Newton steps fit theta band by band. Over the bands it is then taken to be piecewise linear, since optics change
+it gradually and a second detector makes it jump.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import parallel_map
 from pnpframe.fusion.corrections.framework.evidence import Evidence
+from pnpframe.fusion.corrections.geometry.band_model import BLUR, SHIFT, UNKNOWNS, Frame, gauss_newton, grouped
 from pnpframe.fusion.corrections.geometry.segments import piecewise_linear
 from pnpframe.fusion.estimation.comparison import neighbour_mean
 from pnpframe.fusion.estimation.subspace import principal_axes
-from pnpframe.fusion.geometry.grid import Grid
-from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.filters import local_maximum
 from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
 
-SHIFT, SCALE, BLUR = slice(0, 2), slice(2, 4), 4
-"""The entries of theta: the shift and the further shift at the edge, in HS pixels; and the log of the width."""
-_UNKNOWNS = 5
-
-# Slopes come from this change of an entry. One step changes none by more than the second figure.
+# Slopes come from this change of an entry.
 _NUDGE = 0.04
-_LONGEST_STEP = 0.6
-_INNER_STEPS = 3
 _MOST_STEPS = 6
 _SETTLED = 0.03
 # No band's blur is believed to differ from the scene's by more than a factor of about 4.
@@ -48,9 +39,6 @@ _OUTLYING = 3.0
 # An entry is kept if its chi-square between the bands is above the first figure, and its range above the second.
 _SIGNIFICANT = 25.0
 _LEAST_RANGE = 0.08
-# Bands whose entries lie within this range are sampled as one group. It widens until so many groups are enough.
-_GROUP_RANGE = 0.03
-_MOST_GROUPS = 16
 # A band is looked for up to this many HS pixels away, if the MS image explains less than this share of its detail. It
 # is moved there if that share then passes the same mark, and doubles.
 _FARTHEST = 5
@@ -73,57 +61,6 @@ _GUIDING_FROM = 0.3
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The HS row and column at which a scale moves nothing, and how far from there the edge lies."""
-
-    centre: tuple[float, float]
-    half: tuple[float, float]
-
-    @classmethod
-    def of(cls, window: Window) -> Self:
-        rows, columns = window.hs_rows, window.hs_columns
-        return cls(
-            centre=((rows[0] + rows[-1]) / 2, (columns[0] + columns[-1]) / 2),
-            half=(max(rows[-1] - rows[0], 1) / 2, max(columns[-1] - columns[0], 1) / 2),
-        )
-
-    def coordinates(self, window: Window) -> tuple[Array, Array]:
-        """Of the window's rows and columns, from -1 to 1. A scale is not extrapolated beyond where it was measured."""
-        down = np.clip((window.hs_rows - self.centre[0]) / self.half[0], -1, 1)
-        across = np.clip((window.hs_columns - self.centre[1]) / self.half[1], -1, 1)
-        return down, across
-
-    def shifts(self, window: Window, theta: Array) -> tuple[Array, Array]:
-        """Of each row and each column, in HS pixels."""
-        down, across = self.coordinates(window)
-        return theta[0] + theta[2] * down, theta[1] + theta[3] * across
-
-    def grid(self, window: Window, theta: Array) -> Grid:
-        """On which a band with this geometry was sampled."""
-        grid = window.grid
-        down, across = self.shifts(window, theta)
-        return replace(
-            grid,
-            rows=grid.rows + grid.ratio[0] * down,
-            columns=grid.columns + grid.ratio[1] * across,
-            psf=grid.psf.scaled(float(np.exp(theta[BLUR]))),
-        )
-
-
-def grouped(thetas: Array) -> list[Array]:
-    """The indices of bands that have nearly one geometry, for each such group."""
-    cell = _GROUP_RANGE
-    while True:
-        groups: list[list[int]] = []
-        for band, theta in enumerate(thetas):
-            near = next((group for group in groups if np.abs(theta - thetas[group[0]]).max() <= cell), None)
-            groups.append([band]) if near is None else near.append(band)
-        if len(groups) <= _MOST_GROUPS:
-            return [np.array(group) for group in groups]
-        cell *= 1.3
-
-
-@dataclass(frozen=True)
 class _Fit:
     """Of some ``bands``: theta with its variances, the ``gains`` on the ``design``, and the share that is explained."""
 
@@ -143,7 +80,7 @@ class _Fit:
 def _gathered(fits: list[_Fit]) -> tuple[Array, Array, Array]:
     """For all bands, the theta, the variances and the share of their last fits."""
     count = max(fit.bands.max(initial=0) for fit in fits) + 1
-    thetas, variances, shares = np.empty((count, _UNKNOWNS)), np.empty((count, _UNKNOWNS)), np.empty(count)
+    thetas, variances, shares = np.empty((count, UNKNOWNS)), np.empty((count, UNKNOWNS)), np.empty(count)
     for fit in fits:
         thetas[fit.bands], variances[fit.bands], shares[fit.bands] = fit.thetas, fit.variances, fit.shares
     return thetas, variances, shares
@@ -178,7 +115,7 @@ class BandSearch:
     def search(self, start: Array | None, *, worth: float) -> Array | None:
         """Theta for each live band, or None if the bands agree, or moving them promises under ``worth`` nats."""
         everything = np.arange(len(self._details))
-        thetas = np.zeros((len(everything), _UNKNOWNS)) if start is None else start.copy()
+        thetas = np.zeros((len(everything), UNKNOWNS)) if start is None else start.copy()
         if start is None:
             thetas[:, SHIFT] = self._whole_shifts(everything, self.evidence.degraded)
         for step in range(_MOST_STEPS):
@@ -276,12 +213,12 @@ class BandSearch:
         waiting = np.ones(len(thetas))
         for fit in reversed(fits):  # the last fit of a band counts
             weights = (thetas[fit.bands, :, None] * fit.gains[:, None]).reshape(
-                len(fit.bands), _UNKNOWNS * fit.gains.shape[1]
+                len(fit.bands), UNKNOWNS * fit.gains.shape[1]
             )
             weights *= waiting[fit.bands, None]
             waiting[fit.bands] = 0
             after = after - analysis[:, fit.bands] @ weights @ fit.design[1:].reshape(weights.shape[1], -1)
-        ms = np.linalg.qr(self._ms_design(np.zeros(_UNKNOWNS))[0].T.astype(np.float64))[0]
+        ms = np.linalg.qr(self._ms_design(np.zeros(UNKNOWNS))[0].T.astype(np.float64))[0]
         residuals = [x - x @ ms @ ms.T for x in (before, after)]
         first, second = (np.linalg.slogdet(x @ x.T + 1e-6 * np.eye(len(x)))[1] for x in residuals)
         return float(first - second) / 2
@@ -294,7 +231,7 @@ class BandSearch:
             design = self._ms_design(centre)
             if guides:
                 design = np.concatenate([design, self._guide_design(guides, centre)], 1)
-            steps, variances, gains, shares = _gauss_newton(self._details[bands[group]], design)
+            steps, variances, gains, shares = gauss_newton(self._details[bands[group]], design)
             found = centre + steps
             found[:, BLUR] = np.clip(found[:, BLUR], -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH)
             variances = variances * max(1, self._details.shape[1] / _INDEPENDENT_PIXELS) + _LEAST_ERROR**2
@@ -345,40 +282,3 @@ class BandSearch:
         deviations = smooth - np.average(smooth, 0, weights)
         differs = (np.sum(weights * deviations**2, 0) > _SIGNIFICANT) & (np.ptp(smooth, 0) > _LEAST_RANGE)
         return np.asarray(smooth * (differs | self.evidence.forced))
-
-
-def _gauss_newton(bands: Array, design: Array) -> tuple[Array, Array, Array, Array]:
-    """Fit each of the ``bands`` as ``g' design[0] + sum_k step_k g' design[k]``, on the Gram matrices alone.
-
-    Returns the steps, their variances, the gains g, and the share of each band that is explained.
-    """
-    layers, count, pixels = design.shape
-    flat = design.reshape(layers * count, -1).astype(np.float64)
-    bands = bands.astype(np.float64)
-    gram, products, energies = flat @ flat.T, bands @ flat.T, np.sum(bands**2, 1)
-    floor = np.diag(1e-9 * np.diag(gram)[:count] + 1e-30)
-    gains = np.linalg.solve(gram[:count, :count] + floor, products[:, :count].T).T
-    steps = np.zeros((len(bands), layers - 1))
-
-    def weights() -> Array:
-        factors = np.insert(steps, 0, 1, axis=1)
-        return np.asarray(np.einsum("bk,bm->bkm", factors, gains).reshape(len(bands), -1))
-
-    for _ in range(_INNER_STEPS):
-        factors = np.insert(steps, 0, 1, axis=1)
-        by_gain = np.einsum("bk,mn->bkmn", factors, np.eye(count)).reshape(len(bands), -1, count)
-        by_step = np.einsum("kj,bm->bkmj", np.eye(layers)[:, 1:], gains).reshape(len(bands), -1, layers - 1)
-        jacobian = np.concatenate([by_gain, by_step], 2)
-        normal = jacobian.mT @ gram @ jacobian
-        ridge = (1e-9 * np.einsum("bii->bi", normal) + 1e-30)[:, None] * np.eye(normal.shape[1])
-        inverse = np.linalg.inv(normal + ridge)
-        update = (inverse @ jacobian.mT @ (products - weights() @ gram)[..., None])[..., 0]
-        gains += update[:, :count]
-        steps = np.clip(steps + update[:, count:], -_LONGEST_STEP, _LONGEST_STEP)
-    left = np.maximum(energies + np.sum(weights() * (weights() @ gram - 2 * products), 1), 1e-9 * energies) + 1e-30
-    return (
-        steps,
-        left[:, None] / pixels * np.einsum("bii->bi", inverse)[:, count:],
-        gains,
-        1 - left / (energies + 1e-30),
-    )
