@@ -32,6 +32,7 @@ def simulated(truth, *keys):
 
 @pytest.mark.filterwarnings("ignore:The result is doubtful")
 @pytest.mark.parametrize("flaw", CORRECTIONS)
+@pytest.mark.slow
 def test_each_flaw_calls_for_its_correction(sound, flaw):
     pair = simulated(sound.truth, f"flaws.{flaw}=1", "snr.hs=40", "snr.ms=45")
     assert list(found(pnpframe.fuse(pair.hs, pair.ms))) == [CORRECTIONS[flaw]]

@@ -94,6 +94,7 @@ def test_content_does_not_pass_for_footprints(sound, rng, mismatch):
     assert "footprints" not in found(pnpframe.fuse(sound.hs, ms))
 
 
+@pytest.mark.slow
 def test_a_slanted_blur_is_a_kernel_even_beside_another_flaw(sound):
     kernel = ndimage.gaussian_filter(np.pad(np.eye(7), 2), 0.6)
     hs = ndimage.convolve(sound.truth, kernel[..., None] / kernel.sum())[2::4, 2::4]
@@ -199,7 +200,7 @@ def turned_hs(sound, degrees, scale):
     return sound.hs_of(shift=np.array([places.real, places.imag]) - (4 * np.indices((24, 24)) + 1.5))
 
 
-@pytest.mark.parametrize(("degrees", "scale"), [(33, 1.15), (200, 0.9)])
+@pytest.mark.parametrize(("degrees", "scale"), [(33, 1.15), pytest.param(200, 0.9, marks=pytest.mark.slow)])
 def test_any_turn_and_a_modest_scale_are_found(sound, degrees, scale):
     hs = turned_hs(sound, degrees, scale)
     result = pnpframe.fuse(hs, sound.ms)
@@ -245,6 +246,7 @@ def test_a_blur_several_pixels_wide_is_found_beside_content_of_one_image(sound, 
     assert psnr(result, truth) > psnr(cubic(hs, 2), truth) + 5
 
 
+@pytest.mark.slow
 def test_tiles_of_a_pair_with_every_geometric_flaw_equal_the_whole(sound, tmp_path):
     from pnpframe.report import write_report
 
@@ -259,6 +261,7 @@ def test_tiles_of_a_pair_with_every_geometric_flaw_equal_the_whole(sound, tmp_pa
     assert all(f'alt="The correction of {name}"' in (tmp_path / "report.html").read_text() for name in found(whole))
 
 
+@pytest.mark.slow
 def test_keystone_is_measured_across_the_blocks_of_a_large_scene(sound, monkeypatch):
     monkeypatch.setattr(stage, "_BLOCK_SIDES", (28, 112))
     truth, ms = (np.pad(x, ((0, 0), (0, 192), (0, 0)), "symmetric") for x in (sound.truth, sound.ms))

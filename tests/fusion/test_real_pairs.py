@@ -144,6 +144,7 @@ def test_ms_noise_is_not_amplified_by_local_gains(rng):
 
 
 @pytest.mark.parametrize("name", ["hysu", "karoo", "paris", "paris-pan", "sentinel", "trees"])
+@pytest.mark.slow
 def test_real_pairs_at_reduced_scale(public_data, name):
     path = public_data / "reduced" / f"{name}.npz"
     if not path.exists():

@@ -36,7 +36,8 @@ class HsGeometry:
         size = self._size
         aside = size("detectors") * (abs(_DETECTOR_SHIFT[0]) + 5 * _DETECTOR_BLUR) + size("parallax") * _LEAN[0]
         blur = self.grid.psf.reach(0) * (1 + size("blur_by_band")) * (1 + size("blur_by_place"))
-        return float(blur + (np.abs(self._displacement).max() + aside) * self.grid.ratio[0] + 6)
+        interpolations = 4 + 2 * bool(size("parallax"))  # what each cubic reaches, and rounding
+        return float(blur + (np.abs(self._displacement).max() + aside) * self.grid.ratio[0] + interpolations)
 
     def _size(self, name: str) -> float:
         return self.sizes.get(name, 0.0)
