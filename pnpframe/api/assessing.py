@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pnpframe.api.choices import Choices, choose
-from pnpframe.api.pairs import Given, open_pair
+from pnpframe.api.pairs import Given, Inputs, open_pair
 from pnpframe.api.scoring import score
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
@@ -13,9 +13,11 @@ from pnpframe.core.progress import Progress, silent
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion import pipeline
 from pnpframe.fusion.assessment import Case, at_full_scale, at_reduced_scale, distortions, part_of
-from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.corrections.framework.scene import CorrectedScene
+from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.methods.interface import Method
 from pnpframe.fusion.methods.interpolation import Interpolation
+from pnpframe.fusion.solving import Recipe
 from pnpframe.io.raster import Raster
 from pnpframe.registry.composing import chosen
 
@@ -82,7 +84,7 @@ def assess(
         inputs = open_pair(given, settings)
         scene = pipeline.prepare(inputs.candidates, recipe, psf_given=inputs.psf_given)
         window = part_of(scene)
-        reduced, truth = at_reduced_scale(window)
+        reduced, truth = at_reduced_scale(_window_for_truth(scene, window, inputs, recipe))
 
         scores: dict[str, Any] = {}
         for done, (name, choices) in enumerate(contenders.items()):
@@ -101,6 +103,14 @@ def assess(
         "diagnosis": full.diagnosis.to_dict(),
         "note": NOTE,
     }
+
+
+def _window_for_truth(scene: CorrectedScene, window: Window, inputs: Inputs, recipe: Recipe) -> Window:
+    """Footprints put MS detail into every HS pixel. As a truth, that would flatter any method that copies it."""
+    if not any(finding.name == "footprints" and finding.correction for finding in scene.findings):
+        return window
+    others = {name: kind for name, kind in recipe.corrections.items() if name != "footprints"}
+    return part_of(pipeline.prepare(inputs.candidates, replace(recipe, corrections=others), psf_given=inputs.psf_given))
 
 
 def _contenders(methods: Sequence[str | Method] | None, overrides: Sequence[str]) -> dict[str, Choices]:

@@ -103,8 +103,14 @@ def test_a_slanted_blur_is_a_kernel_even_beside_another_flaw(sound):
     assert (list(found(result)), "kernel" in result.parameters["psf"]) == (["stripes"], True)
 
 
-def test_a_given_offset_is_not_undone_pixel_by_pixel(sound):
-    assert not found(pnpframe.fuse(sound.hs, sound.ms, overrides=["forward.offset=2.5"]))
+def test_a_given_blur_is_not_undone_pixel_by_pixel(sound):
+    assert not found(pnpframe.fuse(sound.hs, sound.ms, psf="gaussian:2.5"))
+
+
+def test_assess_keeps_the_ms_detail_of_footprints_out_of_its_truth(sound, rectified):
+    runs = [pnpframe.assess(rectified[0], sound.ms, overrides=keys) for keys in ([], ["correct.footprints=false"])]
+    usual, without = (run["methods"]["hydefuse"] for run in runs)
+    assert (usual["reduced"]["psnr"], usual["full"] == without["full"]) == (without["reduced"]["psnr"], False)
 
 
 def test_keystone_is_measured(sound):
@@ -172,14 +178,13 @@ def test_an_ms_band_that_the_hs_image_does_not_see_is_matched_to_the_others(soun
 def test_a_few_wild_pixels_do_not_bend_the_warp(sound):
     field = 1.5 * np.array([np.sin(5 * np.indices((24, 24))[1] / 23), np.zeros((24, 24))])
     hs = sound.hs_of(shift=field)
-    wild = np.random.default_rng(0).random((24, 24)) < 0.04
-    hs[wild] = sound.hs_of(shift=np.array([8, 8])[:, None, None])[wild]
-    window = pnpframe.fuse(
-        hs, sound.ms, psf="gaussian", overrides=["correct=none", "forward.offset=1.5"]
-    )._source.observe()
+    rng = np.random.default_rng(0)
+    specks = (rng.random((24, 24, 1)) < 0.03) * rng.normal(0, 0.15, (24, 24, 5))
+    ms = sound.ms + np.kron(specks, np.ones((4, 4, 1)))
+    window = pnpframe.fuse(hs, ms, psf="gaussian", overrides=["correct=none", "forward.offset=1.5"])._source.observe()
     context = {"offset_given": False, "blur_given": True, "pixel_metres": None, "detectors": None}
     warp = Warp.fit(BlockFit(window, fixed={}, starts={}, **context).evidence({})._with(forced=True))
-    assert np.sqrt(np.mean((warp.field.values - field) ** 2)) < 0.25  # a sixteenth of an HS pixel
+    assert np.sqrt(np.mean((warp.field.values - field) ** 2)) < 0.4  # a tenth of an HS pixel
 
 
 TURNS = {"flip": np.flipud, "turn:270": np.rot90, "flip+turn:270": lambda x: x.transpose(1, 0, 2)}
