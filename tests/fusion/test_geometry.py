@@ -241,6 +241,13 @@ def test_a_place_that_is_no_better_than_chance_is_not_taken(sound, bands, seed):
     assert (used["offset"], used["orientation"], used["ratio"]) == ([1.5, 1.5], "as-is", [4, 4])
 
 
+@pytest.mark.filterwarnings("ignore:The fusion failed")
+def test_bands_of_which_the_ms_image_explains_nothing_are_left_alone(sound):
+    for seed in range(4):
+        noise = np.random.default_rng(seed).random((20, 20, 5))
+        assert "detectors" not in found(pnpframe.fuse(noise, sound.ms[:80, :80, 0]))
+
+
 def test_a_blur_several_pixels_wide_is_found_beside_content_of_one_image(sound, rng):
     truth = sound.truth[..., 12:13]
     blurred = ndimage.gaussian_filter(truth, (3.6, 3.6, 0))

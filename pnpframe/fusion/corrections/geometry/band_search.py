@@ -137,7 +137,7 @@ class BandSearch:
         everything = np.arange(len(thetas))
         fits = self._fits(everything, thetas, guides=None)
         found, _, shares = _gathered(fits)
-        anchored = shares >= min(_ANCHOR_FROM, _NEARLY_BEST * shares.max())
+        anchored = shares >= min(_ANCHOR_FROM, _NEARLY_BEST * shares.max(), shares.max())  # a share can be negative
         for _ in range(_GUIDED_ROUNDS):
             if not len(others := everything[~anchored]):
                 break
