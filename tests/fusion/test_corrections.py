@@ -245,7 +245,7 @@ def test_the_real_airborne_pair_is_aligned(public_data):
     if not path.exists():
         pytest.skip(f"{path} does not exist")
     result = pnpframe.fuse(f"{path}:hs", f"{path}:rgb")
-    assert (list(found(result)), result.diagnosis["verdict"]) == (["warp"], "good")
+    assert (list(found(result)), result.diagnosis["verdict"]) == (["warp", "footprints"], "good")
 
 
 @pytest.mark.parametrize("seed", [0, 1, 10])
