@@ -17,6 +17,8 @@ peak: 1
 plot: {x: null, y: [psnr, seconds], log: []}
 data: null
 weights: DnCNN-S-25.pth
+draws: null
+scenes: null
 crop: null
 small: false
 seed: 0

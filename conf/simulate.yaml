@@ -7,4 +7,5 @@ threads: null
 seed: 0
 flaws:  # 1 is a usual amount; docs/corrections.md says how much that is
   {warp: 0, turn: 0, wobble: 0, detectors: 0, stripes: 0, ms_cloud: 0, hs_cloud: 0, change: 0, light: 0, tone: 0,
-   resampled: 0, rectified: 0, parallax: 0, keystone: 0, blur_by_band: 0, blur_by_place: 0, ms_bands: 0, mirrored: 0}
+   resampled: 0, rectified: 0, parallax: 0, keystone: 0, blur_by_band: 0, blur_by_place: 0, ms_bands: 0, mirrored: 0,
+   spikes: 0, shadows: 0}

@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 
 from pnpframe import experiments
-from pnpframe.cli.output import print_json, print_table, progress_bar
+from pnpframe.cli.output import print_fields, print_json, print_table, progress_bar
 from pnpframe.core.errors import require
 from pnpframe.experiments.config import as_yaml, is_path
 from pnpframe.experiments.running import resolved
@@ -58,11 +58,15 @@ def run(options: Namespace) -> int:
         outcome = runner(words, data=options.data, output=folder, progress=progress, config_dir=options.config_dir)
     table = outcome.table
     if options.json:
-        print_json({"folder": str(folder), "rows": table.to_dict("records"), "failures": outcome.failures})
+        fields = {"folder": str(folder), "rows": table.to_dict("records"), "failures": outcome.failures}
+        print_json(fields | ({"summary": outcome.summary} if outcome.summary else {}))
     else:
         if "iteration" in table:  # each run's last iteration
             table = table[~(table["iteration"].shift(-1) > table["iteration"])]
         print_table(list(table), table.itertuples(index=False))
+        if outcome.summary:
+            print()
+            print_fields(outcome.summary)
         print(f"\nwrote {folder}")
     for failure in outcome.failures:
         print(f"error: {failure}", file=sys.stderr)

@@ -6,13 +6,13 @@ import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, silent
-from pnpframe.experiments import benchmarks, inverse, large_scene, records, tasks
+from pnpframe.experiments import benchmarks, harm, inverse, large_scene, records, tasks
 from pnpframe.experiments.config import as_yaml, load
 from pnpframe.io.saving import check_outputs, make_folder, staged
 
@@ -24,6 +24,7 @@ _TASKS = {
     "denoising": tasks.denoising,
     "assessment": tasks.assessment,
     "inverse": inverse.inverse,
+    "harm": harm.harm,
     "speed": benchmarks.speed,
     "large-scene": large_scene.large_scene,
 }
@@ -41,10 +42,13 @@ class Outcome:
         One row for each run, or for each iteration of a traced one.
     failures : tuple of str
         One message for each run that failed.
+    summary : dict, optional
+        What the table comes to, in words, if the task sums it up.
     """
 
     table: pandas.DataFrame
     failures: tuple[str, ...]
+    summary: dict[str, str] = field(default_factory=dict)
 
 
 def claim(folder: Folder) -> list[Path]:
@@ -115,4 +119,4 @@ def run(
     failed = [
         f"{row['variant']} {row['status']}" for row in findings.rows if row.get("status", "").startswith("failed")
     ]
-    return Outcome(table, tuple(failed))
+    return Outcome(table, tuple(failed), findings.summary)

@@ -37,13 +37,14 @@ _MOST_PICTURES = 15
 class Findings:
     rows: list[Row] = field(default_factory=list)
     pictures: dict[str, Array] = field(default_factory=dict)
+    summary: dict[str, str] = field(default_factory=dict)
 
 
 class _Skipped(Exception):
     """A variant needs something that this installation lacks."""
 
 
-def _points(config: dict[str, Any]) -> Iterator[tuple[Row, list[str]]]:
+def points(config: dict[str, Any]) -> Iterator[tuple[Row, list[str]]]:
     """The labels and the overrides of each run. What the user sets for all runs is not varied."""
     fixed = {override.partition("=")[0] for override in config["overrides"]}
     grid = {
@@ -81,11 +82,11 @@ def _completed(overrides: list[str], config: dict[str, Any]) -> list[str]:
 
 def _each(config: dict[str, Any], tell: Progress, measure: Callable[[list[str], list[Row]], Result | None]) -> Findings:
     """``measure`` appends its rows, so that those of a run that diverges are kept."""
-    findings, points = Findings(), list(_points(config))
+    findings, runs = Findings(), list(points(config))
     errors: list[InputError] = []
-    for index, (labels, overrides) in enumerate(points):
+    for index, (labels, overrides) in enumerate(runs):
         title = ", ".join(str(value) for key, value in labels.items() if key != "dataset")
-        tell(title, index / len(points))
+        tell(title, index / len(runs))
         rows: list[Row] = []
         try:
             result, status = measure(_completed(overrides, config), rows), "ok"

@@ -8,6 +8,7 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.simulation.geometry import HsGeometry, smooth_field
+from pnpframe.operators.filters import gaussian
 from pnpframe.operators.psf import as_psf
 
 # What a size of 1 means. Lengths are in HS pixels.
@@ -16,6 +17,8 @@ _GAIN_SPREAD, _BROKEN_SHARE, _HOT_GAIN = 0.015, 0.002, 1.6
 _CLOUD_SHARE, _CHANGED_SHARE, _PATCH_SCALE = 0.05, 0.08, 1.5
 _SHADOW_DEPTH, _SHADOW_SHIFT = 0.6, (3, 2)
 _LIGHT_SPREAD, _HAZE_SHARE, _LIGHT_SCALE = 0.08, 0.08, 5.0
+_SPIKE_SHARE, _SPIKE_PEAKS = 1e-4, (1, 20)
+_CAST_SHARE, _CAST_DEPTH, _CAST_SHIFT = 0.2, 0.4, (0.5, 0.5)
 _TONE_EXPONENT, _CLIPPED_SHARE = 2.2, 0.01
 
 
@@ -48,7 +51,19 @@ class Flaws:
         gains[broken] = _HOT_GAIN * random.integers(2, size=broken.sum())
         return np.asarray(hs * gains, hs.dtype)
 
+    def spiked(self, image: Array, name: str) -> Array:
+        """With single values that are 0, or a multiple of the peak. It changes the ``image``."""
+        if size := self.sizes.get("spikes"):
+            random = self._random(f"{name} spikes")
+            count = math.ceil(size * _SPIKE_SHARE * image.size)
+            places = np.unravel_index(random.integers(image.size, size=count), image.shape)
+            values = np.nanmax(image) * random.uniform(*_SPIKE_PEAKS, count) * random.integers(2, size=count)
+            image[places] = np.where(np.isnan(image[places]), np.nan, values)
+        return image
+
     def before_ms_noise(self, ms: Array) -> Array:
+        if size := self.sizes.get("shadows"):
+            ms = ms * (1 - _CAST_DEPTH * self._cast_shadows(ms)) ** size
         if "ms_cloud" in self.sizes:
             ms = self._clouded(ms, "ms_cloud", rows=slice(None), white=cloud_white(ms))
         if size := self.sizes.get("change"):
@@ -75,6 +90,12 @@ class Flaws:
             ms = ms.copy()
             ms[1::2] = _repeated(ms[1::2], 1 + math.ceil(size))
         return ms
+
+    def _cast_shadows(self, ms: Array) -> Array:
+        """1 on the ground beside the brightest things, as if those stood tall under another sun."""
+        brightness = gaussian(np.nan_to_num(ms).mean(0), 1.0)
+        tall = gaussian((brightness > np.quantile(brightness, 1 - _CAST_SHARE)).astype(np.float32), 0.7)
+        return np.maximum(_shifted(tall, np.multiply(_CAST_SHIFT, self.grid.ratio)) - tall, 0).clip(max=1)
 
     def _patches(self, name: str, share: float) -> Array:
         """From 0 outside patches that cover this share, to 1 well inside them."""

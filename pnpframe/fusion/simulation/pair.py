@@ -86,7 +86,7 @@ def simulate_pair(
     rng = np.random.default_rng(settings.seed)
     hs, hs_noise = with_noise(flaws.striped(hs), settings.snr.hs, rng)
     ms, ms_noise = with_noise(flaws.before_ms_noise(ms), settings.snr.ms, rng)
-    ms = flaws.after_ms_noise(ms)
+    hs, ms = flaws.spiked(hs, "hs"), flaws.spiked(flaws.after_ms_noise(ms), "ms")
     if not flaws.clear.all():  # no method can know the ground there, so it is not scored
         truth = replace(truth, masks=(*truth.masks, Raster(~flaws.clear[None])))
 

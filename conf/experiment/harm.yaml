@@ -1,0 +1,7 @@
+# @package _global_
+# Whether the corrections ever make a result worse. Draw number n has the seed `seed + n`.
+name: harm
+task: harm
+draws: 200
+scenes: [pavia, jasper, airport, toys]
+plot: {y: []}

@@ -1,0 +1,79 @@
+"""Whether the corrections ever make a result worse, on random pairs."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pnpframe.api.fusing import fuse
+from pnpframe.core.arrays import Array
+from pnpframe.core.errors import InputError, warn
+from pnpframe.core.progress import Progress
+from pnpframe.experiments.random_pairs import Draw, RandomPair
+from pnpframe.experiments.tasks import Findings, Row, points
+from pnpframe.experiments.timing import spectra
+from pnpframe.registry.composing import compose
+
+_SMALL_DRAWS = 3
+# In dB. A smaller loss is not seen in a picture.
+_HARMFUL = 0.3
+
+
+def harm(config: dict[str, Any], tell: Progress) -> Findings:
+    """Each draw is fused with nothing given: as it is, with ``correct=none``, and without its flaws."""
+    scenes = _scenes(config)
+    count = _SMALL_DRAWS if config["small"] else config["draws"]
+    findings = Findings()
+    for index in range(count):
+        tell(f"Draw {index + 1} of {count}", index / count)
+        draw = Draw.of(scenes, config["seed"] + index)
+        for labels, overrides in points(config):
+            del labels["dataset"]
+            findings.rows.append(labels | draw.labels() | measured(draw, overrides))
+    return replace(findings, summary=summary(findings.rows))
+
+
+def _scenes(config: dict[str, Any]) -> dict[str, Array]:
+    scenes = {config["dataset"]["name"]: spectra(config)}
+    for name in config["scenes"] or ():
+        try:
+            scenes[name] = spectra(config | {"dataset": compose("run", [f"dataset={name}"])["dataset"]})
+        except InputError as reason:
+            warn(f"{name} is skipped: {reason}")
+    return scenes
+
+
+def measured(draw: Draw, overrides: Sequence[str]) -> Row:
+    """``harm`` is the PSNR lost by correcting, and ``loss`` that lost to the flaws in spite of it."""
+    pair = draw.pair()
+    psnr, corrected = _fused(pair, overrides)
+    uncorrected = _fused(pair, [*overrides, "correct=none"])[0] if corrected else psnr
+    flawless = _fused(replace(draw.pair(flawed=False), scored=pair.scored), overrides)[0] if draw.flaws else psnr
+    return {"corrected": "+".join(corrected), "psnr": psnr, "harm": uncorrected - psnr, "loss": flawless - psnr}
+
+
+def _fused(pair: RandomPair, overrides: Sequence[str]) -> tuple[float, list[str]]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The result is doubtful|The fusion failed")  # the score says more
+        result = fuse(pair.hs, pair.ms, overrides=["hs.band_axis=2", "ms.band_axis=2", *overrides])
+    corrected = [found["name"] for found in result.corrections or () if found["applied"]]
+    return pair.psnr(result.raster.read().transpose(1, 2, 0)), corrected
+
+
+def summary(rows: Sequence[Row]) -> dict[str, str]:
+    harms = np.array([row["harm"] for row in rows])
+    sound = [row for row in rows if row["flaw"] == "none"]
+    flawed = [row for row in rows if row["flaw"] != "none"]
+    lines = {
+        "worst harm": f"{max(harms.max(), 0):.2f} dB; over {_HARMFUL} dB in {(harms > _HARMFUL).sum()} of {len(rows)}",
+        "false alarms": f"in {sum(bool(row['corrected']) for row in sound)} of {len(sound)} pairs without a flaw",
+    }
+    for name, losses in (
+        ("loss", [row["loss"] for row in flawed]),
+        ("uncorrected", [row["loss"] - row["harm"] for row in flawed]),
+    ):
+        if losses:
+            lines[name] = f"median {np.median(losses):.2f} dB, mean {np.mean(losses):.2f}, worst {max(losses):.2f}"
+    return lines
