@@ -4,7 +4,9 @@ import os
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import fields
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,6 +32,7 @@ from pnpframe.registry.plugins import entries, lookup
 T = TypeVar("T")
 
 GROUPS = ("method", "denoiser", "algorithm")
+_REMEMBERED = 64
 _lock = threading.Lock()
 
 
@@ -92,6 +95,12 @@ def _load(name: str, overrides: Sequence[str], folder: Path | None) -> dict[str,
     return dict(plain)
 
 
+@lru_cache(_REMEMBERED)
+def _remembered(name: str, overrides: tuple[str, ...], registered: object) -> dict[str, Any]:
+    """Composing takes as long as fusing a small pair. The result also depends on what is ``registered``."""
+    return _load(name, overrides, None)
+
+
 def chosen(overrides: Sequence[str], key: str) -> str | None:
     """The value that the last override of ``key`` gives it."""
     values = [_unquoted(value) for name, _, value in (o.partition("=") for o in overrides) if name.lstrip("+") == key]
@@ -137,7 +146,9 @@ def compose(name: str, overrides: Sequence[str], folder: Path | None = None) -> 
             paths |= {key: chosen(overrides, key) for key in keys}
     rest = [_with_fraction(override) for override in overrides if override.partition("=")[0] not in paths]
     try:
-        config = _load(name, rest, folder)
+        changeable = folder is not None or any("${" in override for override in rest)
+        registered = tuple(entry for group in GROUPS for entry in entries()[group].values())
+        config = _load(name, rest, folder) if changeable else deepcopy(_remembered(name, tuple(rest), registered))
     except (HydraException, OmegaConfBaseException) as error:
         raise _explained(error, name, rest, folder) from error
     for key, path in paths.items():
