@@ -5,5 +5,6 @@ name: flaws
 simulation: {psf: gaussian, snr_hs: 35, snr_ms: 40, offset: null, boundary: reflect, blind: true}
 grid:
   flaw: [none, warp, turn, wobble, detectors, stripes, ms_cloud, hs_cloud, change, light, tone, resampled,
-         rectified, parallax, keystone, blur_by_band, blur_by_place, ms_bands, mirrored, warp+detectors+stripes+light]
+         rectified, parallax, keystone, blur_by_band, blur_by_place, ms_bands, mirrored, spikes, shadows,
+         warp+detectors+stripes+light]
 plot: {x: flaw, y: [psnr]}

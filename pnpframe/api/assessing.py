@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pnpframe.api.choices import Choices, choose
 from pnpframe.api.pairs import Given, Inputs, open_pair
 from pnpframe.api.scoring import score
@@ -12,18 +14,18 @@ from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, silent
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion import pipeline
-from pnpframe.fusion.assessment import Case, at_full_scale, at_reduced_scale, distortions, part_of
-from pnpframe.fusion.corrections.framework.scene import CorrectedScene
+from pnpframe.fusion.assessment import Case, at_full_scale, at_reduced_scale, distortions, part_of, uncorrected_part_of
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.methods.interface import Method
 from pnpframe.fusion.methods.interpolation import Interpolation
 from pnpframe.fusion.solving import Recipe
+from pnpframe.fusion.withheld import band_to_withhold, withheld_score
 from pnpframe.io.raster import Raster
 from pnpframe.registry.composing import chosen
 
 NOTE = (
     "Errors at reduced scale rank methods. They do not predict the error at full scale, which can be five times larger "
-    "or smaller. The full-scale indexes measure consistency with the inputs, not truth."
+    "or smaller. HQNR measures consistency with the inputs, not truth. The withheld band favours copying the MS image."
 )
 # Keys of the method, which interpolation does not have.
 _METHOD_GROUPS = ("method", "denoiser", "algorithm")
@@ -45,8 +47,9 @@ def assess(
 ) -> dict[str, Any]:
     """Score methods, beside interpolation, on a pair that has no truth. Of a large scene, one central part is used.
 
-    By Wald's protocol both images are made coarser, fused, and compared with the real HS image. At full scale the
-    result is compared with both inputs: ``HQNR = (1 - D_lambda) (1 - D_s)``.
+    By Wald's protocol both images are made coarser, then corrected and fused, and compared with the real HS image. At
+    full scale the result is compared with both inputs, ``HQNR = (1 - D_lambda) (1 - D_s)``, and a second result must
+    predict the detail of an MS band that was withheld from it.
 
     Parameters
     ----------
@@ -61,7 +64,8 @@ def assess(
     -------
     dict
         ``methods`` has, for each name, the scores at ``reduced`` scale with their ``bands``, as from ``evaluate``,
-        and ``d_lambda``, ``d_s`` and ``hqnr`` under ``full``. ``ratio`` is the reduction, and ``shape`` the MS pixels
+        and under ``full`` there are ``d_lambda``, ``d_s``, ``hqnr`` and ``withheld``. That is in dB, and None if the MS
+        image has one band; ``withheld_band`` counts from 1. ``ratio`` is the reduction, and ``shape`` the MS pixels
         that were used. There are also the ``wavelengths``, the pair's ``diagnosis``, and a ``note`` on the limits.
 
     Examples
@@ -84,33 +88,31 @@ def assess(
         inputs = open_pair(given, settings)
         scene = pipeline.prepare(inputs.candidates, recipe, psf_given=inputs.psf_given)
         window = part_of(scene)
-        reduced, truth = at_reduced_scale(_window_for_truth(scene, window, inputs, recipe))
+        uncorrected = uncorrected_part_of(scene)
+        reduced, truth = at_reduced_scale(uncorrected)
+        withheld = band_to_withhold(uncorrected.ms)
 
         scores: dict[str, Any] = {}
         for done, (name, choices) in enumerate(contenders.items()):
             progress(f"Assessing {name}", (done + 0.2) / len(contenders))
-            coarse = _fused(reduced, scene, choices, response=inputs.response, own_noise=False)
-            full = _fused(at_full_scale(window), scene, choices, response=inputs.response, own_noise=True)
+            # The corrections would give interpolation some of the MS detail.
+            own = _uncorrecting(choices.recipe) if name == "interpolation" else choices.recipe
+            coarse = _fused(reduced, scene, _with_noise(own, hs=None, ms=None), response=inputs.response)
+            full = _fused(at_full_scale(window), scene, _uncorrecting(choices.recipe), response=inputs.response)
             scores[name] = {
                 "reduced": score(coarse.cube, Raster(truth), reduced.ratio[0], bands=True),
-                "full": distortions(full.cube.read(), window),
+                "full": distortions(full.cube.read(), window)
+                | {"withheld": None if withheld is None else _without_band(withheld, uncorrected, scene, own, inputs)},
             }
     return {
         "methods": scores,
         "ratio": int(reduced.ratio[0]),
         "shape": list(window.grid.shape),
+        "withheld_band": None if withheld is None else withheld + 1,
         "wavelengths": None if scene.hs.wavelengths is None else scene.hs.wavelengths.tolist(),
         "diagnosis": full.diagnosis.to_dict(),
         "note": NOTE,
     }
-
-
-def _window_for_truth(scene: CorrectedScene, window: Window, inputs: Inputs, recipe: Recipe) -> Window:
-    """Footprints put MS detail into every HS pixel. As a truth, that would flatter any method that copies it."""
-    if not any(finding.name == "footprints" and finding.correction for finding in scene.findings):
-        return window
-    others = {name: kind for name, kind in recipe.corrections.items() if name != "footprints"}
-    return part_of(pipeline.prepare(inputs.candidates, replace(recipe, corrections=others), psf_given=inputs.psf_given))
 
 
 def _contenders(methods: Sequence[str | Method] | None, overrides: Sequence[str]) -> dict[str, Choices]:
@@ -131,13 +133,51 @@ def _contenders(methods: Sequence[str | Method] | None, overrides: Sequence[str]
     return contenders
 
 
-def _fused(case: Case, scene: Scene, choices: Choices, *, response: Array | None, own_noise: bool) -> pipeline.Fusion:
-    """``own_noise`` is false for a case whose noise is no longer what the user may have stated."""
-    settings = choices.recipe.settings
-    forward = replace(settings.forward, ratio=case.ratio, offset=case.offset, boundary=scene.boundary, orientation=None)
-    settings = replace(settings, forward=forward)
-    if not own_noise:
-        settings = replace(settings, hs=replace(settings.hs, noise=None), ms=replace(settings.ms, noise=None))
+def _uncorrecting(recipe: Recipe) -> Recipe:
+    switches: dict[str, bool | None] = dict.fromkeys(recipe.settings.correct, False)
+    return replace(recipe, settings=replace(recipe.settings, correct=switches))
+
+
+def _with_noise(recipe: Recipe, *, hs: Any, ms: Any) -> Recipe:
+    """For a case whose noise is no longer what the user may have stated."""
+    settings = recipe.settings
+    return replace(
+        recipe, settings=replace(settings, hs=replace(settings.hs, noise=hs), ms=replace(settings.ms, noise=ms))
+    )
+
+
+def _without_band(band: int, window: Window, scene: Scene, recipe: Recipe, inputs: Inputs) -> float | None:
+    """The score on a withheld MS ``band``. All that the user did not give is estimated again, without it."""
+    case = replace(at_full_scale(window), ms=np.delete(window.ms, band, 0))
+    stated = recipe.settings.ms.noise
+    noise = np.delete(stated, band) if np.size(stated) > 1 else stated
+    fusion = _fused(
+        case,
+        scene,
+        _with_noise(recipe, hs=recipe.settings.hs.noise, ms=noise),
+        response=None if inputs.response is None else np.delete(inputs.response, band, 0),
+        psf_given=inputs.psf_given,
+        offset_given=recipe.settings.forward.offset is not None,
+    )
+    return withheld_score(fusion.cube.read(), window.ms[band], ratio=max(case.ratio))
+
+
+def _fused(
+    case: Case,
+    scene: Scene,
+    recipe: Recipe,
+    *,
+    response: Array | None,
+    psf_given: bool = True,
+    offset_given: bool = True,
+) -> pipeline.Fusion:
+    forward = replace(
+        recipe.settings.forward,
+        ratio=case.ratio,
+        offset=case.offset if offset_given else None,
+        boundary=scene.boundary,
+        orientation="as-is",
+    )
     placed = Scene(
         hs=Raster(case.hs, label=scene.hs.label),
         ms=Raster(case.ms, label=scene.ms.label),
@@ -146,5 +186,5 @@ def _fused(case: Case, scene: Scene, choices: Choices, *, response: Array | None
         psf=case.psf,
         boundary=scene.boundary,
     )
-    recipe = replace(choices.recipe, settings=settings, corrections={})  # the case is corrected already
-    return pipeline.run(pipeline.Request(candidates=[placed], response=response, psf_given=True, recipe=recipe))
+    recipe = replace(recipe, settings=replace(recipe.settings, forward=forward))
+    return pipeline.run(pipeline.Request(candidates=[placed], response=response, psf_given=psf_given, recipe=recipe))

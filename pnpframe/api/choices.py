@@ -7,6 +7,7 @@ from typing import Any
 
 from pnpframe.core.denoiser import is_linear
 from pnpframe.core.errors import require, unknown
+from pnpframe.fusion.corrections.radiometry.spikes import SPIKES
 from pnpframe.fusion.settings import FusionSettings
 from pnpframe.fusion.solving import Recipe
 from pnpframe.io.format import FORMAT_VERSION
@@ -94,7 +95,7 @@ def choose(overrides: Sequence[str], method: Any, denoiser: Any, algorithm: Any)
 
 def _corrections(overrides: Sequence[str]) -> dict[str, bool | None]:
     """The keys ``correct.*``, of which each plugin can add one. ``correct=`` sets them all."""
-    switches: dict[str, bool | None] = dict.fromkeys(entries()["correction"])
+    switches: dict[str, bool | None] = dict.fromkeys([*entries()["correction"], SPIKES])
     for override in overrides:
         key, _, value = override.lstrip("+").partition("=")
         group, _, name = key.partition(".")

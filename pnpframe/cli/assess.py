@@ -7,7 +7,7 @@ from pnpframe.api.assessing import assess
 from pnpframe.cli.output import print_fields, print_json, print_table, progress_bar
 
 _REDUCED = {"psnr": "PSNR", "sam": "SAM", "ergas": "ERGAS", "ssim": "SSIM", "q2n": "Q2n"}
-_FULL = {"d_lambda": "D_λ", "d_s": "D_s", "hqnr": "HQNR"}
+_FULL = {"d_lambda": "D_λ", "d_s": "D_s", "hqnr": "HQNR", "withheld": "withheld"}
 _SHOWN_BANDS = 12
 
 
@@ -30,13 +30,19 @@ def run(options: Namespace) -> int:
         f"\nReduced by {found['ratio']} against the real HS image ({', '.join(_REDUCED.values())}), and at full scale:"
     )
     rows = [
-        [name, *(f"{scores['reduced'][key]:.3f}" for key in _REDUCED), *(f"{scores['full'][key]:.3f}" for key in _FULL)]
+        [name, *(_figure(scores["reduced"][key]) for key in _REDUCED), *(_figure(scores["full"][key]) for key in _FULL)]
         for name, scores in found["methods"].items()
     ]
     print_table(["method", *_REDUCED.values(), *_FULL.values()], rows)
+    if band := found["withheld_band"]:
+        print(f"'withheld' is how well a result without MS band {band} predicts that band's detail, in dB.")
     _print_bands(found, every=options.bands)
     print(f"\n{found['note']}")
     return 0
+
+
+def _figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
 
 
 def _print_bands(found: dict[str, Any], *, every: bool) -> None:

@@ -75,7 +75,8 @@ class Draw:
             start = random.integers(cube.shape[axis] - side + 1)
             cube = cube.take(np.arange(start, start + side), axis)
         count = round(log_uniform(min(_FEWEST_HS_BANDS, len(cube)), len(cube)))
-        cube = np.rot90(cube[np.linspace(0, len(cube) - 1, count).round().astype(int)], random.integers(4), (1, 2))
+        cube = cube[np.linspace(0, len(cube) - 1, count).round().astype(int)]
+        cube = np.rot90(cube, int(random.integers(4)), (1, 2))
 
         covered = math.ceil(random.uniform(_LEAST_COVERAGE, 1) * count)
         ms_bands = min(int(random.choice(_MS_BANDS)), covered)

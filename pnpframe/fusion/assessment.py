@@ -1,19 +1,21 @@
 """Judging methods on a pair that has no truth: by Wald's protocol, and by distortions at full scale."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
+from pnpframe.fusion.corrections.framework.scene import CorrectedScene
 from pnpframe.fusion.geometry.alignment import centred_offset
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.metrics import q2n, uiqi
 from pnpframe.metrics.tally import UIQI_WINDOW
 from pnpframe.operators.psf import PSF, bell
-from pnpframe.operators.spatial import Degradation, Sampling
+from pnpframe.operators.spatial import Degradation
 
 # The part that is assessed has about this many MS pixels a side, within these limits in HS pixels. It bounds the time
 # and the memory for a scene of any size.
@@ -43,6 +45,16 @@ def part_of(scene: Scene) -> Window:
     return scene.sample(1, int(np.clip(round(_SIDE / max(scene.ratio)), *_HS_SIDES)))
 
 
+def uncorrected_part_of(scene: CorrectedScene) -> Window:
+    """The same part with the values as they were given. Its grid says where the HS pixels looked, with any warp.
+
+    Corrections pass values from each image to the other. In a truth, those would flatter a method that copies them.
+    """
+    window = part_of(scene.uncorrected())
+    warps = [finding.correction for finding in scene.findings if finding.name == "warp" and finding.correction]
+    return warps[0].apply(window) if warps else window
+
+
 def at_full_scale(window: Window) -> Case:
     grid = window.grid
     return Case(hs=window.hs, ms=window.ms, ratio=grid.ratio, offset=(grid.rows[0], grid.columns[0]), psf=grid.psf)
@@ -63,18 +75,18 @@ def at_reduced_scale(window: Window) -> tuple[Case, Array]:
     widths = grid.psf.moments()[1] / grid.ratio * step
     psf = bell(widths[0], widths[1])
     ratio = (float(step), float(step))
-    hs = _degraded(truth, Degradation(truth.shape, psf, step))
-    ms = _degraded(window.ms, grid.sampling())[whole]
+    hs = _degraded(truth, Degradation(truth.shape, psf, step).apply)
+    ms = _degraded(window.ms, grid.degrade)[whole]
     return Case(hs=hs, ms=np.ascontiguousarray(ms), ratio=ratio, offset=centred_offset(ratio), psf=psf), truth
 
 
-def _degraded(image: Array, spatial: Sampling) -> Array:
+def _degraded(image: Array, degrade: Callable[[Array], Array]) -> Array:
     """The weighted mean of the pixels that have data, where those hold most of the weight."""
     known = np.isfinite(image)
     if known.all():
-        return spatial.apply(np.ascontiguousarray(image))
-    weights = spatial.apply(known.astype(image.dtype))
-    return np.asarray(spatial.apply(np.where(known, image, 0)) / np.where(weights > _MOST_WEIGHT, weights, np.nan))
+        return degrade(np.ascontiguousarray(image))
+    weights = degrade(known.astype(image.dtype))
+    return np.asarray(degrade(np.where(known, image, 0)) / np.where(weights > _MOST_WEIGHT, weights, np.nan))
 
 
 def distortions(fused: Array, window: Window) -> dict[str, float]:
@@ -83,15 +95,14 @@ def distortions(fused: Array, window: Window) -> dict[str, float]:
     That is ``(1 - D_lambda)(1 - D_s)``. ``MS_b`` is the MS band that correlates best with HS band b,
     in that band's units, and Q the UIQI.
     """
-    spatial = window.grid.sampling()
     hs = np.where(window.usable, window.hs, np.nan)
-    spectral = 1 - q2n(_degraded(fused, spatial), hs)
+    spectral = 1 - q2n(_degraded(fused, window.grid.degrade), hs)
     spatial_distortion = _spatial_distortion(fused, hs, ms=window.ms, grid=window.grid)
     return {"d_lambda": spectral, "d_s": spatial_distortion, "hqnr": (1 - spectral) * (1 - spatial_distortion)}
 
 
 def _spatial_distortion(fused: Array, hs: Array, *, ms: Array, grid: Grid) -> float:
-    degraded = _degraded(ms, grid.sampling())
+    degraded = _degraded(ms, grid.degrade)
     coarse_window = max(_SMALLEST_WINDOW, round(UIQI_WINDOW / max(grid.ratio)))
     fine_window = round(coarse_window * max(grid.ratio))
     varying = np.flatnonzero([np.fmax.reduce(band, None) > np.fmin.reduce(band, None) for band in degraded])

@@ -1,7 +1,7 @@
 """The stages of a fusion, in order. Each takes the records of earlier ones and returns its own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pnpframe.core.algorithm import Callback
@@ -11,6 +11,7 @@ from pnpframe.core.progress import Progress, part_of, silent
 from pnpframe.fusion.corrections.framework.scene import CorrectedScene
 from pnpframe.fusion.corrections.framework.stage import correct
 from pnpframe.fusion.corrections.geometry.upsampled import on_own_grid
+from pnpframe.fusion.corrections.radiometry.spikes import SPIKES, without_spikes
 from pnpframe.fusion.diagnosis.verdict import Diagnosis, diagnose
 from pnpframe.fusion.estimation.calibration import Calibration, calibrate
 from pnpframe.fusion.geometry.alignment import align
@@ -76,10 +77,18 @@ def prepare(candidates: list[Scene], recipe: Recipe, *, psf_given: bool, progres
     """The stages that depend on the pair alone, and not on the method."""
     examined = "resolution" in recipe.corrections and recipe.settings.correct.get("resolution") is not False
     candidates, upsampling = on_own_grid(candidates, recipe.settings.forward, examined=examined, psf_given=psf_given)
+    candidates, spikes = without_spikes(candidates, wanted=recipe.settings.correct.get(SPIKES))
     scene = register(candidates, recipe.settings.forward, psf_given=psf_given)
     tell = part_of(progress, "Looking for flaws", 0, SOLVING_BEGINS)
     corrected = correct(scene, recipe.settings, recipe.corrections, psf_given=psf_given, tell=tell)
-    return corrected.noting_upsampling(upsampling.describe(), misfit=upsampling.misfit) if upsampling else corrected
+    corrected = replace(corrected, findings=(*corrected.findings, spikes))
+    return (
+        corrected.noting_upsampling(
+            upsampling.describe(), misfit=None if upsampling.down.assumed else upsampling.misfit
+        )
+        if upsampling
+        else corrected
+    )
 
 
 def run(request: Request) -> Fusion:

@@ -12,11 +12,11 @@ from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.diagnosis.matching import Matcher, fit_matcher, match
-from pnpframe.fusion.estimation.bands import fill_holes
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.methods.interface import Estimates, Fused, Learnt, Method, Pair, Run
+from pnpframe.fusion.pairing import make_pair, split_off_extremes
 from pnpframe.fusion.parameters import sensor_parameters
 from pnpframe.fusion.restoration.leftover import Sieve, fit_sieve, residual_of, sift
 from pnpframe.fusion.settings import FusionSettings
@@ -79,13 +79,16 @@ Watch = Callable[[Fused, Callable[[], Solution]], None]
 def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Solution | None:
     """None if the window has no pixel at which both images have data."""
     recipe, shared = job.recipe, job.shared
+    extremes = None
+    if recipe.method.keeps_leftover:
+        window, extremes = split_off_extremes(window, job.calibration)
     pair, present = make_pair(window, job.calibration, recipe.settings.dtype)
     if not present.any() or (pair.hs_valid is not None and not pair.hs_valid.any()):
         return None
     own = shared.estimates.copy() if shared else Estimates(parameters=sensor_parameters(job.scene, job.calibration))
 
     def finish(fused: Fused) -> Solution:
-        return _finished(job, pair, fused, present=present, estimates=own)
+        return _finished(job, pair, fused, present=present, extremes=extremes, estimates=own)
 
     run = Run(
         settings=recipe.settings,
@@ -100,7 +103,9 @@ def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Soluti
     return finish(recipe.method.fuse(pair, run))
 
 
-def _finished(job: Job, pair: Pair, fused: Fused, *, present: Array, estimates: Estimates) -> Solution:
+def _finished(
+    job: Job, pair: Pair, fused: Fused, *, present: Array, extremes: Array | None, estimates: Estimates
+) -> Solution:
     basis = np.eye(len(pair.hs)) if fused.basis is None else fused.basis
     expected = (len(basis), *pair.grid.shape)
     require(
@@ -116,6 +121,8 @@ def _finished(job: Job, pair: Pair, fused: Fused, *, present: Array, estimates: 
         sieve = sieve or fit_sieve(pair, residual)
         leftover = np.zeros((len(job.calibration.hs.live), *residual.shape[1:]), residual.dtype)
         leftover[job.calibration.hs.live] = job.calibration.scale * sift(sieve, residual, pair.grid)
+        if extremes is not None:
+            leftover += extremes
 
     matcher = job.shared.matcher if job.shared else fit_matcher(pair)
     return Solution(
@@ -137,36 +144,3 @@ def expanded(job: Job, coefficients: Any, *, basis: Array, leftover: Any, grid: 
         )
     calibration = job.calibration
     return Factored(coefficients, basis, calibration.hs.constants, leftover=leftover, floors=calibration.floors)
-
-
-def make_pair(window: Window, calibration: Calibration, dtype: str) -> tuple[Pair, Array]:
-    """The window in the units that a method sees, and the MS pixels at which both images have data."""
-    hs = calibration.hs.clean(window.hs, dtype, impute=True)
-    ms = calibration.ms.clean(window.ms, dtype, impute=False)
-    response = calibration.response
-    hs_factor = calibration.hs.peak / calibration.scale
-    ms_factors = hs_factor / response.gains
-    sharp = ms.values - response.offsets.astype(dtype)[:, None, None]
-    sharp *= ms_factors.astype(dtype)[:, None, None]
-
-    hs_valid = hs.valid & window.usable
-    pair = Pair(
-        hs=hs.values * hs_factor,
-        ms=sharp,
-        response=response.matrix,
-        grid=window.grid,
-        hs_valid=None if hs_valid.all() else hs_valid,
-        ms_valid=None if ms.valid.all() else ms.valid,
-        hs_noise=calibration.hs_noise * hs_factor**2,
-        ms_noise=calibration.ms_noise * ms_factors**2,
-        misfit=calibration.agreement.misfit,
-        disagrees=window.disagrees if window.disagrees is not None and window.disagrees.any() else None,
-    )
-    return pair, ms.present & _under_hs_data(window, hs.present)
-
-
-def _under_hs_data(window: Window, hs_present: Array) -> Array:
-    """A shift leaves a margin without HS pixels. It is fused from the MS image unless it borders on nodata."""
-    present = hs_present[None].copy()
-    fill_holes(present, window.covered)
-    return window.grid.nearest(present[0])

@@ -16,8 +16,8 @@ from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.corrections.framework.scene import CorrectedScene
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.pairing import make_pair
 from pnpframe.fusion.parameters import Radiometry
-from pnpframe.fusion.solving import make_pair
 from pnpframe.fusion.tiling.tiled import sample_of
 from pnpframe.io.raster import Raster
 from pnpframe.io.saving import Destination

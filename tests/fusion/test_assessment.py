@@ -3,11 +3,13 @@ import json
 import numpy as np
 import pytest
 from helpers import coarsened, cubic, psnr
+from scipy import ndimage
 
 import pnpframe
 from pnpframe import metrics
-from pnpframe.fusion.assessment import distortions
+from pnpframe.fusion.assessment import at_reduced_scale, distortions, uncorrected_part_of
 from pnpframe.fusion.geometry.scene import Scene
+from pnpframe.fusion.withheld import withheld_score
 from pnpframe.io import Raster
 from pnpframe.operators.psf import as_psf
 
@@ -76,3 +78,38 @@ def test_a_stated_ratio_is_that_of_the_pair_and_not_of_its_reduction(sound):
     stated, found = (pnpframe.assess(sound.hs, sound.ms, overrides=keys) for keys in (["forward.ratio=4"], []))
     assert stated["ratio"] == 2
     assert stated["methods"]["hydefuse"]["reduced"]["psnr"] == found["methods"]["hydefuse"]["reduced"]["psnr"]
+
+
+def test_no_correction_touches_the_truth_or_the_sharp_image_before_they_are_reduced(sound):
+    hs = sound.hs * np.random.default_rng(0).normal(1, 0.02, (24, 40))
+    hs[5:7, 9:11] = hs[15:17, 3:5] = 1
+    scene = pnpframe.fuse(hs, sound.ms, overrides=["forward.offset=1.5"])._source
+    assert len(scene.corrections) >= 2
+    case, truth = at_reduced_scale(uncorrected_part_of(scene))
+    np.testing.assert_array_equal(truth.transpose(1, 2, 0), hs)
+    np.testing.assert_allclose(case.ms.transpose(1, 2, 0), coarsened(sound.ms, 4), atol=0.01)
+
+
+def test_the_withheld_score_worked_by_hand(rng):
+    band, other = ndimage.gaussian_filter(rng.standard_normal((2, 96, 96)), (0, 1, 1)) + 5
+    checks = 0.02 * (np.indices((96, 96)).sum(0) % 2 - 0.5)  # no background shows them
+    detail = (band - ndimage.gaussian_filter(band, 3))[6:-6, 6:-6]
+    score = withheld_score(np.array([other, 2 * (band + checks)]), band, ratio=2)
+    assert score == pytest.approx(10 * np.log10(detail.var() / 1e-4), abs=0.1)
+    assert withheld_score(np.full((2, 96, 96), np.nan), band, ratio=2) is None
+
+
+def test_the_withheld_band_is_not_seen(sound, rng):
+    ms = sound.ms.copy()
+    ms[..., 1] += 0.02 * (np.indices((96, 96)).sum(0) % 2 - 0.5)  # a result that saw it would copy these checks
+    found = pnpframe.assess(sound.hs, ms, srf=sound.srf, overrides=["ms.noise=[0.002,0.002,0.002,0.002,0.002]"])
+    by_hand = pnpframe.fuse(sound.hs, np.delete(ms, 1, 2), srf=np.delete(sound.srf, 1, 0), overrides=["ms.noise=0.002"])
+    plain, fused = (scores["full"]["withheld"] for scores in found["methods"].values())
+    assert found["withheld_band"] == 2
+    assert plain + 3 < fused == pytest.approx(withheld_score(by_hand.cube.values, ms[..., 1], ratio=4), abs=0.2)
+
+
+def test_a_lone_band_cannot_be_withheld(files, halved, cli):
+    np.save("half.npy", halved[0][:16, :16])
+    np.save("pan.npy", halved[1][:32, :32, :1])
+    assert [line.split()[-1] for line in cli("assess", "half.npy", "pan.npy").out.splitlines()[6:8]] == ["-", "-"]

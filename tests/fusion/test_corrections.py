@@ -36,6 +36,7 @@ def corrected(sound, name, hs=None, ms=None, scored=np.s_[:], loss=0.7):
 
 def test_nothing_fires_on_a_sound_pair(sound):
     names = ["warp", "detectors", "stripes", "outliers", "light", "tone", "resolution", "footprints", "ms_bands"]
+    names.append("spikes")
     assert [(entry["name"], entry["applied"]) for entry in sound.result.corrections] == [(n, False) for n in names]
     plain = pnpframe.fuse(sound.hs, sound.ms, overrides=["correct=none"])
     np.testing.assert_array_equal(plain.cube, sound.result.cube)
@@ -115,6 +116,12 @@ def test_a_tone_curve_and_its_clipping_are_measured(sound):
     result, tone = corrected(sound, "tone", ms=np.round(255 * np.clip(sound.ms / white, 0, 1) ** (1 / 2.2)), loss=1.5)
     assert tone.shape[0] == pytest.approx(2.2, abs=0.2)
     assert (result.flags.values[(sound.ms >= white).any(2)] & 2).all()
+
+
+def test_an_s_shaped_tone_curve_is_followed(sound):
+    levels = (sound.ms.clip(0) / sound.ms.max()) ** (1 / 2.2)
+    _, tone = corrected(sound, "tone", ms=levels + 0.6 * levels * (1 - levels) * (2 * levels - 1), loss=0.3)
+    assert any(tone.shape[1:])
 
 
 @pytest.fixture(scope="module")

@@ -113,7 +113,7 @@ def test_the_agreement_measures_what_noise_does_not_explain(rng, excess):
     else:
         assert agreement.misfit is None
         inflated = Agreement.of(response, samples, ms_noise=np.array([1.0]), energy=1 / 4)
-        assert inflated.capped_ms_noise() == pytest.approx([0.16], rel=0.15)
+        assert inflated.capped_ms_noise(least=0.01) == pytest.approx([0.16], rel=0.15)
 
 
 def test_detail_is_the_covariance_of_differences_without_the_noise(rng):

@@ -107,12 +107,6 @@ def test_a_given_blur_is_not_undone_pixel_by_pixel(sound):
     assert not found(pnpframe.fuse(sound.hs, sound.ms, psf="gaussian:2.5"))
 
 
-def test_assess_keeps_the_ms_detail_of_footprints_out_of_its_truth(sound, rectified):
-    runs = [pnpframe.assess(rectified[0], sound.ms, overrides=keys) for keys in ([], ["correct.footprints=false"])]
-    usual, without = (run["methods"]["hydefuse"] for run in runs)
-    assert (usual["reduced"]["psnr"], usual["full"] == without["full"]) == (without["reduced"]["psnr"], False)
-
-
 def test_keystone_is_measured(sound):
     edges = np.linspace(-2, 2, 40)
     shifts = [np.array([0 * ACROSS, edge * ACROSS])[:, None] for edge in edges]

@@ -5,6 +5,7 @@ import pytest
 import rioxarray  # noqa: F401
 import xarray
 from helpers import block_means, found, psnr, resized, values
+from PIL import Image
 from scipy import ndimage
 
 import pnpframe
@@ -52,8 +53,11 @@ def test_an_upsampled_hs_image_fuses_like_the_original(sound, kernel, keys):
 def test_a_coarser_extra_image_helps_whole_and_tiled(sound):
     fine, coarse = sound.ms[..., :1], block_means(sound.ms[..., 1:], 2)
     whole, tiled = (pnpframe.fuse(sound.hs, fine, extra_ms=[coarse], overrides=k) for k in ([], ["tiles.size=48"]))
-    without, all_sharp = psnr(pnpframe.fuse(sound.hs, fine), sound.truth), psnr(sound.result, sound.truth)
-    assert psnr(whole, sound.truth) > (without + all_sharp) / 2
+    blurry = np.concatenate([fine, coarse.repeat(2, 0).repeat(2, 1)], 2)
+    for ms, gain in ((fine, 1), (blurry, 0.5)):
+        assert (
+            psnr(whole, sound.truth) > psnr(pnpframe.fuse(sound.hs, ms, overrides=["correct=none"]), sound.truth) + gain
+        )
     assert psnr(tiled, sound.truth) == pytest.approx(psnr(whole, sound.truth), abs=0.1)
 
 
@@ -88,3 +92,45 @@ def test_extra_images_on_the_command_line(files, pair, cli):
     np.testing.assert_allclose(np.load("out.npy"), values(expected), atol=1e-4)
     assert "do not show one area" in cli(*words, "narrow.npy", "-o", "out.npy").err
     assert "input" in cli(*words, "coarse.npy", "-o", "coarse.npy").err
+
+
+def stretched(cube, side, kernel):
+    bands = (Image.fromarray(np.ascontiguousarray(band, "f4")) for band in cube.transpose(2, 0, 1))
+    return np.stack([band.resize((side, side), Image.Resampling[kernel]) for band in bands], 2)
+
+
+@pytest.fixture(scope="module")
+def thermal(sound):
+    """Two bands at a ratio of 10/3, beside five sharp ones."""
+    truth = sound.truth[:90, :90, [5, 30]]
+    return stretched(truth, 27, "BILINEAR"), sound.ms[:90, :90], truth
+
+
+@pytest.mark.parametrize("kernel", ["NEAREST", "BICUBIC"])
+def test_few_bands_on_the_fine_grid_are_taken_back_at_a_fractional_factor(thermal, kernel):
+    hs, ms, truth = thermal
+    result = pnpframe.fuse(stretched(hs, 90, kernel)[1:], ms[1:])
+    assert result.parameters["ratio"] == pytest.approx([10 / 3] * 2)
+    assert psnr(result, truth[1:]) > psnr(pnpframe.fuse(hs, ms), truth) - 0.3
+
+
+@pytest.mark.parametrize("keys", [[], ["forward.ratio=10/3", "correct=none"]])
+def test_a_reprojected_image_has_no_lattice_and_is_still_taken_back(thermal, keys):
+    hs, ms, truth = thermal
+    turned = ndimage.rotate(np.pad(hs, ((9, 9), (9, 9), (0, 0)), "symmetric"), 15, reshape=False, mode="reflect")
+    fine = ndimage.rotate(stretched(turned, 150, "BICUBIC"), -15, reshape=False)[30:-30, 30:-30]
+    result = pnpframe.fuse(fine, ms, overrides=keys)
+    assert result.parameters["ratio"] == pytest.approx([10 / 3] * 2, rel=1e-6 if keys else 0.2)
+    assert "resampled from pixels" in found(result)["resolution"]
+    assert psnr(result, truth) > psnr(fine, truth) + 3
+
+
+def test_a_blurred_image_with_its_own_noise_keeps_its_grid(sound, rng):
+    truth = sound.truth[:48, :48, ::4]
+    hs = ndimage.gaussian_filter(truth, (1.5, 1.5, 0)) + rng.normal(0, 0.002, truth.shape)
+    assert pnpframe.fuse(hs, sound.ms[:48, :48]).parameters["ratio"] == [1, 1]
+
+
+def test_few_bands_that_are_as_sharp_as_the_others_are_refused(thermal):
+    with pytest.raises(pnpframe.InputError, match=r"swapped.*forward\.ratio"):
+        pnpframe.fuse(thermal[2], thermal[1])

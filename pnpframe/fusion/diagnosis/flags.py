@@ -10,7 +10,7 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.diagnosis.matching import Match
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene, Window
-from pnpframe.fusion.solving import make_pair
+from pnpframe.fusion.pairing import make_pair
 from pnpframe.io.pixels import Key
 from pnpframe.io.raster import Bits, Raster
 

@@ -45,6 +45,8 @@ _ABOVE_DETAIL = 0.15
 _LEVEL_SHARE = 0.5
 _LEVEL_ABOVE_USUAL = 16.0
 _ROBUST_ROUNDS = 6
+# The variance that float32 gives values near 1. No error is taken to be smaller.
+_ROUNDING = 1e-14
 
 
 class Match(IntEnum):
@@ -53,7 +55,7 @@ class Match(IntEnum):
     OTHER_DETAIL = 2
     OTHER_LEVEL = 3
     SET_ASIDE = 4
-    """By the correction of outliers, so that the result follows the HS image."""
+    """By the correction of outliers, or for a wild value. The MS image counts less there."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +104,7 @@ def _whitening(detail: Array, valid: Array, most: int) -> Array:
     """Rows that give the leading uncorrelated patterns of variance 1."""
     values, axes = principal_axes(spectra_of(detail, valid))
     count = max(1, min(most, valid.sum() // _PIXELS_PER_PATTERN))
-    return np.asarray(axes[:count] / np.sqrt(np.maximum(values[:count], 1e-12 * values[0] + 1e-300))[:, None])
+    return np.asarray(axes[:count] / np.sqrt(np.maximum(values[:count], 1e-12 * values[0] + _ROUNDING))[:, None])
 
 
 def fit_matcher(pair: Pair) -> Matcher:
@@ -174,7 +176,7 @@ def _fit_levels(sources: Array, targets: Array) -> tuple[Array, Array, Array]:
         weighted = regressors * weights
         fit = np.linalg.lstsq(weighted @ regressors.T, weighted @ targets.T)[0].T
         errors = (targets - fit @ regressors) ** 2
-        usual = np.median(errors, 1) + 1e-300
+        usual = np.median(errors, 1) + _ROUNDING
         weights = 1 / (1 + np.mean(errors / usual[:, None], 0) / _LEVEL_ABOVE_USUAL) ** 2
     variances = np.average(centred(targets) ** 2, 1, weights)
     scaling = np.diag(np.maximum(_LEVEL_SHARE * variances, _LEVEL_ABOVE_USUAL * usual) ** -0.5)

@@ -108,7 +108,7 @@ def _where(differs: Array, grid: Grid) -> str:
 def _likely_cause(states: Array, sample: Solution) -> str:
     if 2 * np.sum(states == Match.SET_ASIDE) > np.sum(states > Match.AGREES):
         return (
-            "Clouds, shadows or changed ground are likely. The result there follows the HS image and is not sharp. "
+            "Clouds, shadows or changed ground are likely. The result there follows the HS image and is less sharp. "
             "--flags marks those pixels, and --mask leaves them out."
         )
     if (distance := _displacement(sample)) is not None:

@@ -13,8 +13,6 @@ _POOR_FIT = 1.3
 _STANDARD_ERRORS = 3
 # The HS noise is an estimate too, so only this share of it is counted as certain.
 _CERTAIN_HS_NOISE = 0.7
-# Texture is not believed to inflate the MS noise by more than this factor.
-_LARGEST_INFLATION = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +59,7 @@ class Agreement:
         """If the fit is poor: for each MS band, the share of its disagreement that is not noise."""
         return np.clip(1 - 1 / np.maximum(self._ratios, 1e-9), 0, 1) if self.poor else None
 
-    def capped_ms_noise(self) -> Array:
+    def capped_ms_noise(self, least: Array) -> Array:
         """Texture can pass for noise, but the MS noise cannot exceed what the disagreement leaves room for."""
-        if self.poor and len(self.ms_noise) == 1:  # no room to go by, and no other band to tell texture from noise
-            return np.asarray(self.ms_noise / _LARGEST_INFLATION)
         room = (self.disagreement * (1 + self._margin) - _CERTAIN_HS_NOISE * self.from_hs) / self.energy
-        return np.asarray(np.clip(room, self.ms_noise / _LARGEST_INFLATION, self.ms_noise))
+        return np.asarray(np.clip(room, least, self.ms_noise))

@@ -15,6 +15,8 @@ _IMPUTATION_ROUNDS = 12
 # Its few components are well known from so many pixels.
 _IMPUTATION_PIXELS = 6000
 _BANDS_PER_COMPONENT = 4
+LARGEST_PEAKS = 1e4
+"""The peak leaves out wild values. They are cut to this multiple of it, or their squares could overflow."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class Bands:
 
     def clean(self, values: Array, dtype: str, *, impute: bool) -> Clean:
         """With ``impute``, a pixel that has at least half of its bands is completed from them and counts as valid."""
-        x = np.ascontiguousarray((values if self.live.all() else values[self.live]) / self.peak, dtype)
+        limit = min(LARGEST_PEAKS * self.peak, float(np.finfo(values.dtype).max))
+        x = np.clip(values if self.live.all() else values[self.live], -limit, limit)
+        x = np.ascontiguousarray(np.divide(x, self.peak, out=x), dtype)
         missing = np.isnan(x)
         if not missing.any():
             return Clean(x, valid=np.ones(x.shape[1:], bool), present=np.ones(x.shape[1:], bool))

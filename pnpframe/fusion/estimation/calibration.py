@@ -10,7 +10,7 @@ from pnpframe.fusion.estimation.agreement import Agreement
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
 from pnpframe.fusion.estimation.comparison import comparable
 from pnpframe.fusion.estimation.floors import find_floors
-from pnpframe.fusion.estimation.noise import given_noise, hs_noise_in_pair, image_noise
+from pnpframe.fusion.estimation.noise import given_noise, hs_noise_in_pair, sharp_image_noise
 from pnpframe.fusion.estimation.response import (
     Response,
     Samples,
@@ -19,6 +19,7 @@ from pnpframe.fusion.estimation.response import (
     literal_response,
     refine_response,
 )
+from pnpframe.fusion.estimation.wild import tamed
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.settings import FusionSettings
 
@@ -38,6 +39,8 @@ class Calibration:
     agreement: Agreement
     floors: Array | None
     """The least value of each band of the result."""
+    jitters: bool
+    """Whether single HS pixels looked aside."""
 
     def in_hs_units(self, basis: Array) -> Array:
         """A method's basis, for all HS bands and in the HS image's units."""
@@ -48,6 +51,7 @@ def calibrate(
     window: Window, scene: Scene, settings: FusionSettings, *, matrix: Array | None, always_fit_gains: bool
 ) -> Calibration:
     """Estimate what was not given. ``matrix`` is the user's response, for all bands of both images."""
+    window = tamed(window)
     hs_bands = Bands.of(window.hs, scene.hs.label)
     ms_bands = Bands.of(window.ms, scene.ms.label)
     if matrix is not None:
@@ -57,7 +61,7 @@ def calibrate(
 
     spatial = window.grid.sampling()
     degraded = spatial.apply(ms.values)
-    valid = comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid)
+    valid = comparable(window, scene, hs=hs, ms=ms)
     hs_noise = given_noise(settings.hs.noise, hs_bands, "hs.noise")
     if hs_noise is None:
         hs_noise = hs_noise_in_pair(
@@ -73,9 +77,9 @@ def calibrate(
         response = literal or fit_gains(live, samples)
 
     stated = given_noise(settings.ms.noise, ms_bands, "ms.noise")
-    first_guess = image_noise(ms.values, window.trusted_ms(ms.valid)) if stated is None else stated
-    agreement = Agreement.of(response, samples, ms_noise=first_guess, energy=spatial.energy)
-    ms_noise = agreement.capped_ms_noise() if stated is None else stated
+    guess, least = sharp_image_noise(ms.values, window.trusted_ms(ms.valid)) if stated is None else (stated, stated)
+    agreement = Agreement.of(response, samples, ms_noise=guess, energy=spatial.energy)
+    ms_noise = agreement.capped_ms_noise(least)
     if matrix is None and not agreement.poor:
         response = refine_response(response, samples, target_noise=spatial.energy * ms_noise)
 
@@ -90,6 +94,7 @@ def calibrate(
         scale=settings.scale or hs_bands.peak * brightest,
         agreement=agreement,
         floors=find_floors(scene.hs_under_ms(), settings.nonnegative, peak=hs_bands.peak),
+        jitters=scene.has_footprints,
     )
 
 

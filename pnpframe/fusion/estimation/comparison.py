@@ -4,6 +4,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
+from pnpframe.fusion.estimation.bands import Clean
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.operators.filters import gaussian
@@ -16,9 +17,9 @@ _KEPT_SHARE = 0.1
 _FEWEST_PIXELS = 6
 
 
-def comparable(window: Window, scene: Scene, *, hs_valid: Array, ms_valid: Array) -> Array:
-    """The valid HS pixels under which the MS image is valid too. There must be some."""
-    valid = under_valid_ms(hs_valid & window.usable, ms_valid, window.grid)
+def comparable(window: Window, scene: Scene, *, hs: Clean, ms: Clean) -> Array:
+    """The valid HS pixels under which the MS image is valid too. There must be some, where both images vary."""
+    valid = under_valid_ms(hs.valid & window.usable, ms.valid, window.grid)
     if window.disagrees is not None and (valid & ~window.disagrees).sum() >= _FEWEST_PIXELS:
         valid = valid & ~window.disagrees
     require(
@@ -26,6 +27,11 @@ def comparable(window: Window, scene: Scene, *, hs_valid: Array, ms_valid: Array
         f"{scene.hs.label} and {scene.ms.label} have almost no valid pixel in common. "
         "Check their nodata values, their masks and forward.offset.",
     )
+    for raster, image, pixels in ((scene.hs, hs, valid), (scene.ms, ms, ms.valid & window.grid.nearest(valid))):
+        require(
+            pixels.any() and any(np.ptp(band[pixels]) > 0 for band in image.values),
+            f"{raster.label} is flat wherever both images have data. Check its nodata value and their overlap.",
+        )
     return valid
 
 

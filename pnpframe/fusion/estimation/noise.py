@@ -9,9 +9,12 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
 from pnpframe.fusion.estimation.comparison import neighbour_correlation
+from pnpframe.fusion.estimation.noise_floor import noise_floor
 from pnpframe.operators.spatial import Sampling
 from pnpframe.operators.spectral import mix_bands
 
+# Texture is not believed to inflate the variance of the MS noise by more than this factor.
+_LARGEST_INFLATION = 30
 # No band's noise is taken to be below this share of the signal's variance (60 dB), or weights would overflow.
 _QUIETEST = 1e-6
 
@@ -112,6 +115,13 @@ def image_noise(x: Array, valid: Array | None) -> Array:
     least = np.linalg.eigvalsh(covariance / np.sqrt(np.outer(profile, profile)))[0]
     level = min(1, least / (1 - math.sqrt((bands - 1) / flattest.shape[1])) ** 2)
     return np.asarray(np.maximum(profile * level, floor))
+
+
+def sharp_image_noise(ms: Array, valid: Array | None) -> tuple[Array, Array]:
+    """Each band's variance, and the least that it could be. Of a lone band, ``image_noise`` is only an upper bound."""
+    most = image_noise(ms, valid)
+    least = most / _LARGEST_INFLATION
+    return most if len(ms) > 1 else np.clip(noise_floor(ms[0], valid), least, most), least
 
 
 def _spectral_bound(spectra: Array) -> Array | float:

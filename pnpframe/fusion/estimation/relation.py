@@ -46,6 +46,8 @@ class Relation:
     """For each pattern, of the Gaussian that takes its noise out on the MS grid."""
     trust: Array
     """For each component, the share of its local departures that is applied."""
+    unpredicted: float
+    """What the gains leave of a component's detail, over its noise, in the component where that is most."""
 
 
 def _detail(x: Array, valid: Array) -> Array:
@@ -74,6 +76,7 @@ def fit_relation(
         patterns=axes / np.sqrt(values)[:, None],
         widths=widths,
         trust=_APPLIED_SHARE * (1 - noise_in_detail / left_over),
+        unpredicted=float(left_over.max() / noise_in_detail),
     )
 
 

@@ -74,6 +74,7 @@ def estimate_response(samples: Samples) -> Response:
 
     # Gains that give each MS band the HS image's root mean square make the pair independent of units.
     gains = np.sqrt(((samples.targets - offsets[:, None]) ** 2).mean(1) / (samples.spectra**2).mean())
+    gains[gains == 0] = 1  # a band that is flat here
     return Response(matrix=weights @ analysis / gains[:, None], gains=gains, offsets=offsets)
 
 

@@ -44,7 +44,7 @@ def roughness(residual: Array, valid: Array, grid: Grid, *, noise: float) -> flo
 
 
 def _mean_square_difference(x: Array, order: int) -> float:
-    squares = np.concatenate([(np.diff(x, order, axis) ** 2).sum(0).ravel() for axis in (1, 2)])
+    squares = np.concatenate([(np.square(np.diff(x, order, axis), dtype=np.float64)).sum(0).ravel() for axis in (1, 2)])
     known = squares[np.isfinite(squares)]
     return float(known.mean(dtype=np.float64)) if len(known) else np.nan
 

@@ -75,10 +75,10 @@ def _by_sizes(hs: Raster, ms: Raster, forward: Forward, orientation: Orientation
         known, other = (hs, ms) if _on_a_map(hs, ms) else (ms, hs)
         note = f"Only {known.label} has a map grid or other location, so {other.label} is taken to cover the same area."
         hs = replace(hs, notes=(*hs.notes, note))
-    if forward.ratio and hs.shape[1:] == ms.shape[1:] and min(forward.ratio) > SAME_PIXELS:
+    if forward.ratio and hs.shape[1:] == ms.shape[1:] and not _ratios(hs, ms, forward.ratio):
         forward = replace(forward, ratio=None, offset=None)  # they may describe the samples of an upsampled image
     hs, ms = _oriented(hs, ms, forward.ratio)
-    _check_order(hs, ms, area_ratio=math.prod(ms.shape[1:]) / math.prod(hs.shape[1:]))
+    check_order(hs, ms, area_ratio=math.prod(ms.shape[1:]) / math.prod(hs.shape[1:]))
     ratios, orientation = _ratios_when_turned(hs, ms, forward, orientation)
     for position, size in zip(forward.offset or (), ms.shape[1:], strict=False):
         require(
@@ -139,13 +139,15 @@ def _size(raster: Raster) -> str:
     return f"{rows}×{columns} with {bands} band{'s' * (bands > 1)}"
 
 
-def _check_order(hs: Raster, ms: Raster, area_ratio: float) -> None:
+def check_order(hs: Raster, ms: Raster, area_ratio: float, *, upsampled: bool = True) -> None:
+    """With pixels of one size, the HS image must have more bands, unless it may yet prove to be ``upsampled``."""
     coarser = area_ratio > 1 + _SAME_AREA
-    richer = area_ratio > 1 - _SAME_AREA and hs.shape[0] > ms.shape[0]
+    as_fine = not coarser and area_ratio > 1 - _SAME_AREA
+    resampled = " If it was resampled from larger pixels, give their size in MS pixels as forward.ratio."
     require(
-        coarser or richer,
+        coarser or (as_fine and (upsampled or hs.shape[0] > ms.shape[0])),
         f"HS ({hs.label}, {_size(hs)}) is not coarser than MS ({ms.label}, {_size(ms)}). "
-        "They seem to be swapped: give the HS image first.",
+        f"They seem to be swapped: give the HS image first.{resampled * as_fine}",
     )
 
 
@@ -214,7 +216,7 @@ def _by_map(given: Raster, ms: Raster, forward: Forward) -> Scene | None:
         if may_overrule and (hs is given or not agreed):
             return None
         edge = edge if agreed or not _alike(forward.ratio, ratio) else (float(stated[0]), float(stated[1]))
-    _check_order(hs, ms, area_ratio=math.prod(ratio))
+    check_order(hs, ms, area_ratio=math.prod(ratio))
     if forward.ratio and not _alike(forward.ratio, ratio) and not _ratios(hs, ms, forward.ratio):
         require(
             max(ratio) <= SAME_PIXELS,

@@ -8,8 +8,9 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import Bands, spectra_of
 from pnpframe.fusion.estimation.comparison import centred, comparable, neighbour_correlation, neighbour_mean, smoothed
-from pnpframe.fusion.estimation.noise import cube_noise, image_noise
+from pnpframe.fusion.estimation.noise import cube_noise, sharp_image_noise
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, principal_axes
+from pnpframe.fusion.estimation.wild import tamed
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene
 
@@ -125,7 +126,7 @@ def is_wide(grid: Grid) -> bool:
 
 
 def overlay_of(scene: Scene, *, with_border: bool = False) -> Overlay:
-    window = scene.sample(_WINDOWS, _window_side(scene.ratio))
+    window = tamed(scene.sample(_WINDOWS, _window_side(scene.ratio)))
     hs = Bands.of(window.hs, scene.hs.label).clean(window.hs, "float64", impute=True)
     ms = Bands.of(window.ms, scene.ms.label).clean(window.ms, "float32", impute=False)
     return overlay_on(
@@ -134,7 +135,7 @@ def overlay_of(scene: Scene, *, with_border: bool = False) -> Overlay:
         noise=cube_noise(hs.values, hs.valid),
         ms_valid=window.trusted_ms(ms.valid),
         grid=window.grid,
-        valid=comparable(window, scene, hs_valid=hs.valid, ms_valid=ms.valid),
+        valid=comparable(window, scene, hs=hs, ms=ms),
         border=window.border,
         with_border=with_border,
     )
@@ -165,7 +166,7 @@ def overlay_on(
     return Overlay(
         hs=components,
         ms=sharp,
-        ms_noise=image_noise(sharp, ms_valid),
+        ms_noise=sharp_image_noise(sharp, ms_valid)[0],
         grid=grid,
         fitted=fitted,
         border=valid & border,

@@ -22,8 +22,9 @@ from pnpframe.operators.psf import as_psf
 
 AnyScene = TypeVar("AnyScene", bound=Scene)
 
-# In HS pixels, and at most a third of the sample. A wider search meets more chance matches.
-_LARGEST_SHIFT = 10
+LARGEST_SHIFT = 10
+"""In HS pixels, and at most a third of the sample. A wider search meets more chance matches."""
+
 # The search compares a few patterns of detail from each image. Later or weaker ones are mostly noise.
 _SEARCHED_COMPONENTS = 6
 _PATTERNS = 4
@@ -150,7 +151,7 @@ def refitted(overlay: Overlay, *, free_shift: bool, free_blur: bool) -> tuple[Ov
 def whole_shift(overlay: Overlay) -> Array:
     """The shift in HS pixels at which the details of the two images correlate most, if any stands out."""
     valid = overlay.fitted
-    reach = np.minimum(_LARGEST_SHIFT, np.array(valid.shape) // 3)
+    reach = np.minimum(LARGEST_SHIFT, np.array(valid.shape) // 3)
     padded = tuple(valid.shape + reach)
     images = overlay.hs[:_SEARCHED_COMPONENTS], overlay.grid.degrade(overlay.ms)
     for width in _SEARCHED_WIDTHS:

@@ -175,11 +175,33 @@ class Scene:
         """Whether a turn has left each HS pixel a known fraction of a pixel from its place."""
         return not self.orientation.is_exact
 
+    @property
+    def has_footprints(self) -> bool:
+        """Whether each HS pixel was found to have its own place and blur."""
+        return False
+
+    def with_hs(self, hs: Raster) -> Self:
+        """With other values in the HS image, which is given as it was before any turn."""
+        source = self.turned.source if self.turned else self.hs
+        if hs is source:
+            return self
+        view = self.turned and Turned(hs, self.orientation)
+        hs = replace(self.hs, pixels=view) if view else hs
+        return replace(self, hs=hs, turned=view, hs_as_given=self.hs_as_given or source)
+
+    def hs_spans(self, margin: int = 0) -> tuple[range, range]:
+        """The rows and columns of the HS image that lie under the MS image, or within a margin of that."""
+        down, across = (
+            range(max(span.start - margin, 0), min(span.stop + margin, size))
+            for span, size in zip((_extent(self._axis(axis).coarse) for axis in (0, 1)), self.hs.shape[1:], strict=True)
+        )
+        return down, across
+
     def hs_under_ms(self) -> Raster:
         """The HS image as it was given, without what lies far from the MS image."""
         given = self.hs_as_given or self.hs
         if given is self.hs:
-            spans = tuple(_extent(self._axis(axis).coarse) for axis in (0, 1))
+            spans = self.hs_spans()
         elif given.place and self.ms.place:
             spans = covered_by(self.ms, given)
         else:

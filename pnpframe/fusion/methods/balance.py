@@ -18,9 +18,15 @@ from pnpframe.operators.spectral import mix_bands
 
 NORM = "balanced: the Frobenius norm of the coefficients, each over the root of its detail variance"
 
-# float32 cannot resolve a noise variance below this share of the detail, nor a finer tolerance.
-_FLOAT32_NOISE = 4e-7
+# float32 is used while its rounding, times the condition number, stays below this. At 0.4 it has cost 0.1 dB, and at
+# 0.55 it has cost 6. Nor can it resolve a finer tolerance than the second figure.
+_FLOAT32_ROUNDING = 0.03
 _FLOAT32_TOLERANCE = 1e-5
+# Local gains take time, and gain little unless the MS detail leaves this many times the noise of some HS component
+# unpredicted. They fade in between the two figures.
+_LOCAL_GAINS_FROM = (20, 100)
+# From this strength of the unexplained fields, a pair counts as real.
+_REAL_FROM = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +39,9 @@ class Balance:
     space: WhiteSubspace
     unexplained: Unexplained
     relation: Relation | None
+    """None if one relation between the details serves the whole scene."""
     hs_trust: Array | None
-    """Weights the HS components. Both are None for a pair that obeys the textbook model, and fade towards it."""
+    """Weights the HS components. It is None for a pair that obeys the textbook model, and fades towards it."""
     rotation: Array
     variances: Array
     """The eigenvectors of Sigma as rows, and its eigenvalues, largest first."""
@@ -89,23 +96,26 @@ def find_balance(pair: Pair, run: Run) -> Balance:
         count=int(valid.sum()),
     )
     observed = neighbour_covariance(ms, pair.trusted_ms())
-    relation = trust = None
-    if unexplained.count:
-        relation = fit_relation(components, degraded, valid=valid, fine=observed, noise=noise, grid=pair.grid)
-        relation = replace(relation, trust=unexplained.strength * relation.trust)
+    relation = fit_relation(components, degraded, valid=valid, fine=observed, noise=noise, grid=pair.grid)
+    local = _share(unexplained, textbook=float(np.interp(relation.unpredicted, _LOCAL_GAINS_FROM, (0, 1))))
+    trust = None
+    # Footprints take up the misfit that the MS image shows, and leave the jitter in the bands that it does not see.
+    if may_be_rough := _share(unexplained, textbook=pair.jitters):
         residual = components - mix_bands(relation.gains, degraded)
-        rough = unexplained.strength * roughness(residual, valid, pair.grid, noise=noise)
+        rough = may_be_rough * roughness(residual, valid, pair.grid, noise=noise)
         trust = hs_trust(residual, valid, share=rough, noise=noise)
 
     joint_response = np.hstack([response, unexplained.directions])
     detail = fit_detail(unexplained.covariance, observed=observed, response=joint_response, noise=noise)
     variances, rotation = sorted_axes(detail)
     variances = np.maximum(variances, noise)
-    precise = noise < _FLOAT32_NOISE * variances[0] or 0 < run.algorithm.tolerance < _FLOAT32_TOLERANCE
+    condition = _condition(detail, response=joint_response, spatial_norm=pair.spatial.norm_bound, noise=noise)
+    precise = condition * np.finfo(np.float32).eps > _FLOAT32_ROUNDING
+    precise |= 0 < run.algorithm.tolerance < _FLOAT32_TOLERANCE
     return Balance(
         space=space,
         unexplained=unexplained,
-        relation=relation,
+        relation=replace(relation, trust=local * relation.trust) if local else None,
         hs_trust=trust,
         rotation=rotation,
         variances=variances,
@@ -113,6 +123,21 @@ def find_balance(pair: Pair, run: Run) -> Balance:
         ms_weights=weights,
         dtype=np.dtype(np.float64) if precise else pair.hs.dtype,
     )
+
+
+def _share(unexplained: Unexplained, *, textbook: float) -> float:
+    """Of a part of the model for real pairs. It follows their misfit, and is ``textbook`` for a pair without one."""
+    return max(unexplained.strength, textbook * float(np.interp(unexplained.strength, (0, _REAL_FROM), (1, 0))))
+
+
+def _condition(detail: Array, *, response: Array, spatial_norm: float, noise: float) -> float:
+    """How much more the data say than the prior does, where they say most: beta over the weight of the prior.
+
+    The prior alone decides what neither sensor sees, so this is the condition number of the whole problem.
+    """
+    from_ms = np.linalg.eigvalsh(response @ detail @ response.T)[-1]
+    from_hs = spatial_norm**2 * np.linalg.eigvalsh(detail)[-1]
+    return float((from_ms + from_hs) / noise)
 
 
 def weighted_ms(pair: Pair, weights: Array) -> tuple[Array, Array]:

@@ -40,8 +40,10 @@ class Pair:
     misfit : array of shape (MS bands,), optional
         If the model fits badly: for each MS band, the share of its disagreement with the HS image that is not noise.
     disagrees : array of shape (rows, columns), optional
-        True at the HS pixels where the images showed different things. The MS image there is made from the HS image,
-        so nothing should be estimated from it.
+        True at the HS pixels where the images showed different things. What only the MS image showed is taken out
+        of it there, so nothing should be estimated from those pixels.
+    jitters : bool, default False
+        Whether single HS pixels looked aside. Only what the MS image predicts of them could be put in place.
     """
 
     hs: Array
@@ -54,6 +56,7 @@ class Pair:
     ms_noise: Array
     misfit: Array | None = None
     disagrees: Array | None = None
+    jitters: bool = False
 
     @cached_property
     def spatial(self) -> Sampling:

@@ -95,7 +95,7 @@ class Flaws:
         """1 on the ground beside the brightest things, as if those stood tall under another sun."""
         brightness = gaussian(np.nan_to_num(ms).mean(0), 1.0)
         tall = gaussian((brightness > np.quantile(brightness, 1 - _CAST_SHARE)).astype(np.float32), 0.7)
-        return np.maximum(_shifted(tall, np.multiply(_CAST_SHIFT, self.grid.ratio)) - tall, 0).clip(max=1)
+        return np.asarray(np.clip(_shifted(tall, np.multiply(_CAST_SHIFT, self.grid.ratio)) - tall, 0, 1))
 
     def _patches(self, name: str, share: float) -> Array:
         """From 0 outside patches that cover this share, to 1 well inside them."""

@@ -139,6 +139,7 @@ class BlockFit:
             # Those pixels do show other things, and it may have won by them alone.
             self.active |= {name: found for name, found in before.items() if found._sets_aside}
             kept = self._judge(kind, None)
+            later = [other for other in later if not other.cls._sets_aside]  # it would hide them from a second search
         if kept:
             self._take_turns(later, None)
         else:
@@ -155,8 +156,8 @@ class BlockFit:
     def _take_turns(self, kinds: list[Kind], freedom: Freedom | None) -> None:
         for _ in range(_MOST_ROUNDS):
             before = set(self.active)
-            for competes, group in groupby(kinds, lambda kind: kind.cls._competes):
-                for rivals in [list(group)] if competes else [[kind] for kind in group]:
+            for contest, group in groupby(kinds, lambda kind: kind.cls._contest):
+                for rivals in [list(group)] if contest else [[kind] for kind in group]:
                     self._compete(rivals, freedom)
             # A block that finds what those beside it found needs no second opinion.
             if set(self.active) in (before, before | set(self._starts)):
@@ -170,7 +171,11 @@ class BlockFit:
     def _others(self, kind: Kind) -> dict[str, Correction]:
         return {name: correction for name, correction in self.active.items() if name != kind.name}
 
-    def _fitted(self, kind: Kind, evidence: Evidence) -> Correction | None:
+    def _fitted(self, kind: Kind, *, on_all: bool = False) -> Correction | None:
+        others = {name: found for name, found in self._others(kind).items() if name not in kind.cls._fitted_without}
+        evidence = self.evidence(others)
+        if on_all:
+            evidence = replace(evidence, held_out=np.zeros_like(self._held_out))
         previous = self.active.get(kind.name) or self._starts.get(kind.name)
         if previous or kind.forced:
             evidence = evidence._with(previous=previous, forced=kind.forced)
@@ -196,14 +201,14 @@ class BlockFit:
             self._accept(best)
             if freedom and best.kind.cls._moves_geometry:
                 self._refit_geometry(freedom)
-                if best.kind.cls._competes:  # what it missed under the old blur would pass for another flaw
+                if best.kind.cls._contest:  # what it missed under the old blur would pass for another flaw
                     self._judge(best.kind, freedom)
             waiting = [trial.kind for trial in passed if trial is not best]
         self._forget()
 
     def _best(self, passed: list[_Trial]) -> _Trial | None:
         """By evidence, against each other and against a mismatch that only varies in size."""
-        unopposed = [trial for trial in passed if trial.kind.forced or not trial.kind.cls._competes]
+        unopposed = [trial for trial in passed if trial.kind.forced or not trial.kind.cls._contest]
         if unopposed:
             return unopposed[0]
         if len(passed) == 1 and passed[0].kind.name in self._starts:  # it has won in a block nearby
@@ -218,7 +223,7 @@ class BlockFit:
         """Fit it anew with the others in place, and test it."""
         others = self._others(kind)
         without = self.evidence(others)
-        fitted = self._fitted(kind, without) if without.train.sum() >= _FEWEST_PIXELS // 2 else None
+        fitted = self._fitted(kind) if without.train.sum() >= _FEWEST_PIXELS // 2 else None
         declined = _Trial(kind, Finding(name=kind.name), state=self)
         if fitted is None:
             return declined
@@ -261,8 +266,7 @@ class BlockFit:
         return other
 
     def _refit_on_all(self, kind: Kind) -> None:
-        everything = replace(self.evidence(self._others(kind)), held_out=np.zeros_like(self._held_out))
-        if fitted := self._fitted(kind, everything):
+        if fitted := self._fitted(kind, on_all=True):
             self.active[kind.name] = fitted
             self.findings[kind.name] = replace(self.findings[kind.name], correction=fitted)
             self._forget()

@@ -12,6 +12,7 @@ from pnpframe.fusion.estimation.bands import Bands, Clean
 from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, under_valid_ms
 from pnpframe.fusion.estimation.noise import cube_noise
 from pnpframe.fusion.estimation.subspace import sorted_axes
+from pnpframe.fusion.estimation.wild import UsualRange
 from pnpframe.fusion.geometry.blur import free_kernel
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.overlay import central_part, overlay_on
@@ -27,7 +28,7 @@ _DIRECTIONS = 4
 _ENOUGH_PIXELS = 3500
 
 
-def _thinned(pixels: Array) -> Array:
+def thinned(pixels: Array) -> Array:
     """Some pairs of rows, spread evenly. They come in pairs because noise may be measured on blocks of 2×2."""
     step = pixels.sum() // _ENOUGH_PIXELS
     kept = pixels & (np.arange(len(pixels)) // 2 % max(step, 1) == 0)[:, None]
@@ -45,7 +46,11 @@ class Image:
 
     @cached_property
     def noise(self) -> Array:
-        return cube_noise(self.clean.values, _thinned(self.clean.valid))
+        return cube_noise(self.clean.values, thinned(self.clean.valid))
+
+    @cached_property
+    def usual_range(self) -> UsualRange:
+        return UsualRange.of(self.clean.values)
 
     @cached_property
     def _centred(self) -> Array:
@@ -55,7 +60,7 @@ class Image:
     def analysis(self, pixels: Array) -> Array:
         """Takes the live bands to their leading components at these ``pixels``, in units of the noise."""
         if (key := pixels.tobytes()) not in self._analyses:
-            spectra, deviations = self._centred.compress(_thinned(pixels).ravel(), 1), np.sqrt(self.noise)
+            spectra, deviations = self._centred.compress(thinned(pixels).ravel(), 1), np.sqrt(self.noise)
             mean, count = spectra.mean(1).astype(np.float64), spectra.shape[1]
             covariance = spectra @ spectra.T / np.float64(count) - np.outer(mean, mean)
             _, axes = sorted_axes(covariance / np.outer(deviations, deviations))

@@ -46,8 +46,10 @@ class Correction(ABC):
     # When it is fitted in a round: flaws that would mislead the other fits come first.
     _turn: ClassVar[int] = 5
     _moves_geometry: ClassVar[bool] = False
-    # Whether it is one of the geometric explanations, of which the one with the most evidence is accepted first.
-    _competes: ClassVar[bool] = False
+    # The explanations of one contest are fitted side by side, and the one with the most evidence is accepted first.
+    _contest: ClassVar[str | None] = None
+    # The corrections that come after it and would hide its flaw, by name.
+    _fitted_without: ClassVar[tuple[str, ...]] = ()
     # Whether it changes so slowly over a large scene that it must be fitted to pieces from all over that.
     _spans_scene: ClassVar[bool] = False
     # Whether it is worth a last fit to all pixels. A few slow parameters are known well enough without.
@@ -141,7 +143,7 @@ class Correction(ABC):
         return None
 
     def _least_evidence(self) -> float:
-        """What it must gain in the contest of geometric explanations, in nats for each pixel and HS component."""
+        """What it must gain in its contest, in nats for each pixel and HS component."""
         return 0.0
 
     def _sharpest(self) -> float:

@@ -1,4 +1,4 @@
-"""The likelihood of the HS image given the MS image: the one measure on which geometric explanations compete.
+"""The likelihood of the HS image given the MS image: the one measure on which explanations compete.
 
 At HS pixel p, the leading HS components are ``y_p = G s_p + b_p + e_p``. Here ``s_p`` is the MS image under the
 pixel's footprint, G the gains of the whole block, ``b_p`` a smooth background (light, haze, unseen bands), and
@@ -16,7 +16,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import parallel_map, split
-from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence
+from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT, Evidence, thinned
 from pnpframe.fusion.estimation.comparison import centred, smoothed
 from pnpframe.operators.filters import gaussian_matrix, relative_eigh
 from pnpframe.operators.spectral import mix_bands
@@ -257,7 +257,7 @@ class MismatchModel:
 
 def log_evidences(states: Sequence[Evidence]) -> list[float]:
     """For the same block under different corrections: how well the MS image explains the HS image, for each pixel."""
-    valid = np.logical_and.reduce([state.valid for state in states])
+    valid = thinned(np.logical_and.reduce([state.valid for state in states]))
     if valid.sum() < PIXELS_PER_COMPONENT * len(states[0].components):
         return [float(state.valid.sum()) for state in states]
     first = states[0]._hs

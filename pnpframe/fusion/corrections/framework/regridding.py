@@ -11,6 +11,7 @@ from pnpframe.fusion.corrections.framework.evidence import PIXELS_PER_COMPONENT
 from pnpframe.fusion.estimation.bands import Filling, filled, spectra_of
 from pnpframe.fusion.estimation.comparison import centred, neighbour_mean, neighbour_sum, under_valid_ms
 from pnpframe.fusion.estimation.subspace import LARGEST_RANK, sorted_axes
+from pnpframe.fusion.estimation.wild import tamed
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.points import Interpolated
 from pnpframe.operators.spectral import mix_bands
@@ -18,6 +19,7 @@ from pnpframe.operators.spectral import mix_bands
 
 def trusted_pixels(window: Window) -> Array:
     """The HS pixels at which both images have data, and are not known to disagree."""
+    window = tamed(window)
     missing = np.isnan(window.ms)
     ms_valid = np.asarray(~missing[~missing.all((1, 2))].any(0))
     trusted = under_valid_ms(window.usable & ~np.isnan(window.hs).all(0), ms_valid, window.grid)

@@ -29,13 +29,13 @@ class Finding:
     size: str = "none found"
     misfit_before: float | None = None
     misfit_after: float | None = None
-    upsampled: bool = False
-    """Whether the HS image was taken back to its own grid, which needs no correction of windows."""
+    done: bool = False
+    """Whether the images themselves were mended before they were registered, so that no window needs it."""
 
     def to_dict(self) -> dict[str, object]:
         return {
             "name": self.name,
-            "applied": self.correction is not None or self.upsampled,
+            "applied": self.correction is not None or self.done,
             "size": self.size,
             "misfit_before": self.misfit_before,
             "misfit_after": self.misfit_after,
@@ -89,7 +89,12 @@ class CorrectedScene(Scene):
     def of(cls, scene: Scene, findings: Iterable[Finding]) -> "CorrectedScene":
         return cls(**{own.name: getattr(scene, own.name) for own in fields(Scene)}, findings=tuple(findings))
 
-    def noting_upsampling(self, how: str, *, misfit: float) -> "CorrectedScene":
+    def uncorrected(self) -> Scene:
+        """With the geometry that was found, and no correction of windows."""
+        plain = Scene(**{own.name: getattr(self, own.name) for own in fields(Scene)})
+        return replace(plain, psf=self.fitted_psf or self.psf)
+
+    def noting_upsampling(self, how: str, *, misfit: float | None) -> "CorrectedScene":
         """With ``how`` the HS image had been upsampled, under the finding about resolution."""
 
         def noted(finding: Finding) -> Finding:
@@ -98,13 +103,19 @@ class CorrectedScene(Scene):
             size = f"the HS image was {how}"
             if finding.correction:
                 return replace(finding, size=f"{size}; {finding.size}")
-            return replace(finding, size=size, upsampled=True, misfit_before=1.0, misfit_after=misfit)
+            return replace(
+                finding, size=size, done=True, misfit_before=None if misfit is None else 1.0, misfit_after=misfit
+            )
 
         return replace(self, findings=tuple(map(noted, self.findings)))
 
     @property
     def corrections(self) -> list[Correction]:
         return in_order(finding.correction for finding in self.findings if finding.correction)
+
+    @property
+    def has_footprints(self) -> bool:
+        return any(correction._flexible for correction in self.corrections)
 
     @property
     def _alters(self) -> bool:

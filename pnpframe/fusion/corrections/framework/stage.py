@@ -12,6 +12,7 @@ from pnpframe.fusion.corrections.framework.block import BlockFit, Freedom, Kind
 from pnpframe.fusion.corrections.framework.fields import BLOCK_MARGIN, Block, Field
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.scene import CorrectedScene, Finding
+from pnpframe.fusion.estimation.wild import tamed
 from pnpframe.fusion.geometry.registration import with_boundary
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.settings import FusionSettings
@@ -86,7 +87,7 @@ class _Survey:
     ) -> BlockFit:
         scene = self.scene
         return BlockFit(
-            window,
+            tamed(window, keep_lines=True),
             fixed=fixed,
             starts=starts,
             offset_given=offset_given,

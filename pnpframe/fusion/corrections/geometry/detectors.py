@@ -67,7 +67,8 @@ class Detectors(Correction):
     order = 42
     worth = 1.0
     _turn = 20
-    _competes = _moves_geometry = _spans_scene = True
+    _contest = "geometry"
+    _moves_geometry = _spans_scene = True
     _gains_from_all = False
 
     @classmethod

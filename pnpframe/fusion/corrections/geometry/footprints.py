@@ -166,6 +166,8 @@ def _contest(fits: Iterator[Posterior], rival: list[float], *, penalty: float, f
 
 def _quantile_of_widths(masses: Array, share: float) -> float:
     """Each candidate's mass lies half on either side of it."""
+    if not masses.sum() > 0:
+        return 1.0
     below = (np.cumsum(masses) - masses / 2) / masses.sum()
     return float(np.interp(share, below, _WIDTHS))
 

@@ -5,8 +5,9 @@ kernels are placed. A resampled one is fitted far better at the right places tha
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import lru_cache, partial
 
 import numpy as np
@@ -29,6 +30,11 @@ _CLEAR_FIT = 0.15
 _END_SAMPLES = 1.5
 # Enough for all the lattices that one MS band tries, so that the other bands reuse them. They take about 10 MB.
 _CACHED_SPANS = 350
+# Factors that are no whole numbers are taken to have these denominators, as 10/3 has, unless the image's size says
+# otherwise. This many are tried: those at which the roughness is most plainly periodic.
+_DENOMINATORS = (2, 3, 4)
+_FRACTIONS_TRIED = 4
+_SMALLEST_FACTOR = 1.25
 MARGIN = 8
 """Coarse samples around a window, beyond which its edge no longer shows in what is recovered."""
 
@@ -59,6 +65,13 @@ class Lattice:
     kernel: int
     misfit: float = field(default=0.0, compare=False)
     """What it leaves of the lines, as a share of what it leaves when it is moved by half a step."""
+    assumed: bool = False
+    """Whether it only stands in for one that cannot be seen."""
+
+    @classmethod
+    def assuming(cls, factor: float) -> "Lattice":
+        """Cubic, from the image's corner. Its samples hold all of an image that has no finer detail."""
+        return cls(factor, (factor - 1) / 2, _CUBIC, assumed=True)
 
     @property
     def kernel_name(self) -> str:
@@ -103,6 +116,10 @@ class Resampling:
     across: Lattice
 
     @property
+    def factors(self) -> tuple[float, float]:
+        return self.down.factor, self.across.factor
+
+    @property
     def misfit(self) -> float:
         return max(self.down.misfit, self.across.misfit)
 
@@ -116,7 +133,8 @@ class Resampling:
 
     def describe(self) -> str:
         factor = math.sqrt(self.down.factor * self.across.factor)
-        return f"resampled ({self.down.kernel_name}) from pixels {factor:.3g} times as large"
+        kernel = "" if self.down.assumed else f" ({self.down.kernel_name})"
+        return f"resampled{kernel} from pixels {factor:.3g} times as large"
 
     def recovered(self, band: Array, top: int, left: int) -> Array:
         """The coarse samples under a ``band`` without holes, which begins at this row and column."""
@@ -124,13 +142,46 @@ class Resampling:
 
 
 def find_resampling(band: Array, *, top: int, left: int, largest: int) -> Resampling | None:
-    """Of a ``band`` without holes that begins at this row and column, by a factor of up to ``largest``."""
-    for factor in range(largest, 1, -1):  # a coarse lattice of repeated pixels holds the finer ones too
-        down = _best_lattice(band, top, factor)
-        across = down and _best_lattice(band.T, left, factor)
+    """Of a ``band`` without holes that begins at this row and column, by a whole factor of up to ``largest``."""
+    return resampling_among([(factor, factor) for factor in range(2, largest + 1)], band, top=top, left=left)
+
+
+def resampling_among(factors: Sequence[tuple[float, float]], band: Array, *, top: int, left: int) -> Resampling | None:
+    """The same, by one of these pairs of ``factors`` for the rows and the columns."""
+    for rows, columns in sorted(factors, reverse=True):  # a coarse lattice of repeated pixels holds the finer ones too
+        down = _best_lattice(band, top, rows)
+        across = down and _best_lattice(band.T, left, columns)
         if down and across:
             return Resampling(down, across)
     return None
+
+
+def likely_fractions(band: Array, *, shape: tuple[int, int], largest: int) -> list[tuple[float, float]]:
+    """Factors that are no whole numbers, for a ``band`` from an image of this ``shape``.
+
+    Either the pixel sizes are in a simple ratio, or a whole number of coarse pixels was stretched over the image.
+    """
+    simple = {above / below for below in _DENOMINATORS for above in range(below, below * largest) if above % below}
+    height, width = shape
+    factors = {(factor, factor) for factor in simple}
+    factors |= {(height / count, width / max(round(width * count / height), 1)) for count in range(1, height)}
+    pairs = np.array([pair for pair in factors if _SMALLEST_FACTOR <= pair[0] <= largest and pair[0] % 1])
+    if not len(pairs) or min(band.shape) < 4 * _FEWEST_SAMPLES:
+        return []
+    peaks = np.minimum(_periodicity(band, pairs[:, 0]), _periodicity(band.T, pairs[:, 1]))
+    peaks *= np.where(np.isin(pairs[:, 0], list(simple)), 2, 1)  # of two that the band cannot tell apart
+    return [(float(rows), float(columns)) for rows, columns in pairs[np.argsort(-peaks)[:_FRACTIONS_TRIED]]]
+
+
+def _periodicity(lines: Array, periods: Array) -> Array:
+    """The share of the variance of the columns' roughness that has each of these ``periods``."""
+    shares = []
+    for order in (1, 2, 3, 4):
+        roughness = np.sqrt(np.abs(np.diff(lines, order, axis=0))).mean(1)
+        roughness = roughness - roughness.mean()
+        waves = np.exp(2j * np.pi * np.outer(1 / periods, np.arange(len(roughness))))
+        shares.append(np.abs(waves @ roughness) ** 2 / (len(roughness) * roughness @ roughness + 1e-300))
+    return np.asarray(np.max(shares, 0))
 
 
 def periodic(lines: Array) -> bool:
@@ -148,8 +199,8 @@ def periodic(lines: Array) -> bool:
     return False
 
 
-def _best_lattice(lines: Array, start: int, factor: int) -> Lattice | None:
-    length = min(len(lines), max(_LINE_LENGTH, 2 * _FEWEST_SAMPLES * factor))
+def _best_lattice(lines: Array, start: int, factor: float) -> Lattice | None:
+    length = min(len(lines), max(_LINE_LENGTH, math.ceil(2 * _FEWEST_SAMPLES * factor)))
     if length < _FEWEST_SAMPLES * factor:
         return None
     skipped = (len(lines) - length) // 2
@@ -166,14 +217,23 @@ def _best_lattice(lines: Array, start: int, factor: int) -> Lattice | None:
     return replace(best, misfit=here / between) if here < _CLEAR_FIT * between else None
 
 
-def _candidates(factor: int, *, whole: int | None) -> Iterator[Lattice]:
-    """At every half pixel. Some tools instead put the end samples on the end pixels of a ``whole`` line."""
+def _candidates(factor: float, *, whole: int | None) -> Iterator[Lattice]:
+    """Wherever an edge or the centre of some coarse pixel meets that of a fine one.
+
+    Some tools instead put the end samples on the end pixels of a ``whole`` line.
+    """
+    fraction = Fraction(factor).limit_denominator(max(_DENOMINATORS))
+    is_simple = math.isclose(fraction, factor)
+    halves = range(2 * fraction.numerator)
     for kernel, (name, _, _) in enumerate(_KERNELS):
-        centred = range(1 - factor % 2, 2 * factor, 2)  # a repeated sample lies in the middle of its copies
-        for half in centred if name == "nearest" else range(2 * factor):
-            yield Lattice(factor, half / 2, kernel)
-        if whole and whole % factor == 0 and name != "nearest":
-            yield Lattice((whole - 1) / (whole // factor - 1), 0.0, kernel)
+        if not is_simple:
+            yield Lattice(factor, (factor - 1) / 2, kernel)
+        elif name == "nearest" and fraction.denominator == 1:  # a repeated sample lies in the middle of its copies
+            yield from (Lattice(factor, half / 2, kernel) for half in halves[1 - fraction.numerator % 2 :: 2])
+        else:
+            yield from (Lattice(factor, half / (2 * fraction.denominator), kernel) for half in halves)
+        if whole and math.isclose(count := round(whole / factor), whole / factor) and name != "nearest":
+            yield Lattice((whole - 1) / (count - 1), 0.0, kernel)
 
 
 def _error(lattice: Lattice, *, moments: Array, start: int) -> float:

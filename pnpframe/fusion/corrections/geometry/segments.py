@@ -26,7 +26,7 @@ def piecewise_linear(values: Array, weights: Array, *, shortest: int) -> Array:
     def lines(starts: slice, stop: int) -> tuple[Array, Array, Array, Array]:
         """For the pieces from ``starts`` to ``stop``: the costs, and the centres, levels and slopes of their lines."""
         total, first, second, moment, cross = sums[:, stop, None] - sums[:, starts]
-        total = np.maximum(total, 1e-300)
+        total = np.maximum(total, 1e-30)
         centres, levels = first / total, moment / total
         spread = np.maximum(second - first * centres, 0) + 1e-9 * total
         slopes = (cross - moment * centres) / spread

@@ -1,14 +1,25 @@
 """An HS image that was already upsampled. It is taken back to its own grid before anything is estimated."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
-from pnpframe.fusion.corrections.geometry.lattice import MARGIN, Lattice, Resampling, find_resampling
+from pnpframe.fusion.corrections.geometry.bandwidth import coarseness, has_own_noise
+from pnpframe.fusion.corrections.geometry.lattice import (
+    MARGIN,
+    Lattice,
+    Resampling,
+    find_resampling,
+    likely_fractions,
+    resampling_among,
+)
 from pnpframe.fusion.estimation.bands import filled
-from pnpframe.fusion.geometry.alignment import SAME_PIXELS
+from pnpframe.fusion.geometry.alignment import SAME_PIXELS, check_order
+from pnpframe.fusion.geometry.maps import FEWEST_HS_PIXELS
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.settings import Forward
 from pnpframe.io.pixels import Key
@@ -20,6 +31,9 @@ _LARGEST_FACTOR = 16
 _SAME_RATIO = 0.02
 # The side of the window that is examined, in pixels. It holds 30 coarse samples of the largest factor.
 _SIDE = 480
+# A spectrum says nothing of a smaller image, or of a factor that leaves fewer samples a side.
+_SMALLEST_SIDE = 24
+_FEWEST_SAMPLES = 6
 # The upsampled image is read in parts of this many values.
 _MOST_VALUES = 1 << 24
 
@@ -33,17 +47,17 @@ def on_own_grid(
     offset alone may be that of either, so the data decide.
     """
     given = candidates[0]
-    resampling = _found_in(given) if examined and max(given.ratio) <= SAME_PIXELS else None
+    resampling = None
+    if max(given.ratio) <= SAME_PIXELS and forward.ratio != given.ratio:
+        if forward.ratio:
+            resampling = _as_stated(given, forward.ratio)
+        elif examined:
+            resampling = _found_in(given, may_assume=not psf_given)
     scene = _native(given, resampling, psf_given=psf_given) if resampling else given
-    if forward.ratio and forward.ratio != given.ratio:
-        require(
-            np.allclose(scene.ratio, forward.ratio, rtol=_SAME_RATIO),
-            f"forward.ratio is {forward.ratio[0]:g}, but the pixels of {given.hs.label} are {scene.ratio[0]:g} "
-            "MS pixels wide. Leave that key out, or give the HS image at its own resolution.",
-        )
+    check_order(scene.hs, scene.ms, area_ratio=math.prod(scene.ratio), upsampled=False)
     if not resampling:
         return candidates, None
-    if forward.offset is None or forward.ratio == given.ratio:
+    if forward.offset is None:
         return [scene], resampling
     of_samples = scene.moved(np.subtract(forward.offset, scene.stated_offset))
     return [of_samples] if forward.ratio else [scene, of_samples], resampling
@@ -51,7 +65,7 @@ def on_own_grid(
 
 def _native(scene: Scene, resampling: Resampling, *, psf_given: bool) -> Scene:
     pixels = _Recovered(scene.hs, resampling)
-    factors = resampling.down.factor, resampling.across.factor
+    factors = resampling.factors
     first = np.array([lattice.positions(samples)[0] for lattice, samples in pixels.axes])
     top, left = (first + 0.5 - np.array(factors) / 2).tolist()
     ratio = scene.ratio[0] * factors[0], scene.ratio[1] * factors[1]
@@ -64,15 +78,60 @@ def _native(scene: Scene, resampling: Resampling, *, psf_given: bool) -> Scene:
     )
 
 
-def _found_in(scene: Scene) -> Resampling | None:
-    """In the mean of the bands, in the middle of the part that has data."""
+def _found_in(scene: Scene, *, may_assume: bool) -> Resampling | None:
+    """By its lattice, or else by the detail that it lacks."""
+    hs, top, left = _middle(scene)
+    if resampling := _lattice_in(hs, scene, top=top, left=left):
+        return resampling
+    if not may_assume or min(hs.shape[1:]) < _SMALLEST_SIDE or (len(hs) > scene.ms.shape[0] and has_own_noise(hs)):
+        return None
+    factor = coarseness(hs, filled(scene.sample(1, _SIDE).ms)[0])
+    if not SAME_PIXELS < factor <= min(_LARGEST_FACTOR, min(hs.shape[1:]) / _FEWEST_SAMPLES):
+        return None
+    lattice = Lattice.assuming(round(factor, 1))
+    return Resampling(lattice, lattice)
+
+
+def _as_stated(scene: Scene, ratio: tuple[float, float]) -> Resampling:
+    """For a ``ratio`` that the user gave. The image may have been resampled more than once since, or reprojected."""
+    hs, top, left = _middle(scene)
+    factors = ratio[0] / scene.ratio[0], ratio[1] / scene.ratio[1]
+    found = _lattice_in(hs, scene, top=top, left=left, besides=[factors])
+    if found and np.allclose(found.factors, factors, rtol=_SAME_RATIO):
+        return found
+    own = scene.ratio[0] * (found.factors[0] if found else 1)
+    require(
+        own < ratio[0] and min(factors) >= 1,
+        f"forward.ratio is {ratio[0]:g}, but the pixels of {scene.hs.label} are {own:g} MS pixels wide. "
+        "Leave that key out, or give the HS image at its own resolution.",
+    )
+    require(
+        min(np.divide(scene.hs.shape[1:], factors)) >= FEWEST_HS_PIXELS,
+        f"forward.ratio={ratio[0]:g} leaves {scene.hs.label} fewer than {FEWEST_HS_PIXELS} pixels a side. Lower it.",
+    )
+    return Resampling(*map(Lattice.assuming, factors))
+
+
+def _lattice_in(
+    hs: Array, scene: Scene, *, top: int, left: int, besides: Sequence[tuple[float, float]] = ()
+) -> Resampling | None:
+    """In the mean of the bands of a window."""
+    band = hs.mean(0, dtype=np.float64)
+    if whole := find_resampling(band, top=top, left=left, largest=_LARGEST_FACTOR):
+        return whole
+    fractions = likely_fractions(band, shape=(scene.hs.shape[1], scene.hs.shape[2]), largest=_LARGEST_FACTOR)
+    found = [resampling_among([factors], band, top=top, left=left) for factors in (*besides, *fractions)]
+    return min(filter(None, found), key=lambda resampling: resampling.misfit, default=None)
+
+
+def _middle(scene: Scene) -> tuple[Array, int, int]:
+    """A window without holes from the middle of the part that has data, and its first row and column."""
     middle = scene.sample(1, 2)
     top, left = (
         int(np.clip(index[0] - _SIDE // 2, 0, max(size - _SIDE, 0)))
         for index, size in zip((middle.hs_rows, middle.hs_columns), scene.hs.shape[1:], strict=True)
     )
-    window, _ = filled(scene.hs.read(slice(top, top + _SIDE), slice(left, left + _SIDE)))
-    return find_resampling(window.mean(0, dtype=np.float64), top=top, left=left, largest=_LARGEST_FACTOR)
+    return filled(scene.hs.read(slice(top, top + _SIDE), slice(left, left + _SIDE)))[0], top, left
 
 
 class _Recovered:

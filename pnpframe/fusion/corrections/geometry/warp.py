@@ -57,7 +57,8 @@ class Warp(Correction):
     order = 30
     local = True
     _turn = 30
-    _competes = _moves_geometry = True
+    _contest = "geometry"
+    _moves_geometry = True
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:

@@ -11,16 +11,21 @@ from pnpframe.fusion.corrections.framework.evidence import Evidence, predicted, 
 from pnpframe.fusion.corrections.framework.fields import Block, Field, mosaic
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.comparison import neighbour_correlation, smoothed
+from pnpframe.fusion.geometry.overlay import blur_sigma
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.spectral import mix_bands
 
-# Gaussian widths in HS pixels, of the gain and of the offsets. Narrower ones would follow the ground.
+# Gaussian widths in HS pixels: of the gain, of the offsets, and of what is too smooth to count as detail. Narrower
+# ones would follow the ground. They grow with a blur whose standard deviation is above the last figure.
 _GAIN_WIDTH = 2.5
 _OFFSET_WIDTH = 2.0
-# The search is made if the errors of some band correlate between neighbours by this much. Noise reaches 0.25.
-_SMOOTH_FROM = 0.4
-# A window's gain is drawn towards no change as if it had this share of the mean evidence for that.
-_CAUTION = 0.05
+_DETAIL_WIDTH = 1.0
+_USUAL_BLUR = 0.5
+# Neighbours share their errors as far as their footprints overlap. The search is made if some band's correlation is
+# this share of the way from there to 1.
+_SMOOTH_FROM = 0.2
+# A gain is drawn towards 1 as if that had the evidence of detail this many times as strong as the usual mismatch.
+_CAUTION = 1.0
 _GAINS = (0.3, 3.0)
 _ROUNDS = 5
 
@@ -34,7 +39,7 @@ class Light(Correction):
     field : Field
         The gain, and then the offsets in the MS image's units.
     haze : float
-        The largest range of a band's offset, as a share of that band's mean.
+        The standard deviation of a band's offset over that of the band, in the band where that is largest.
     """
 
     field: Field
@@ -44,6 +49,7 @@ class Light(Correction):
     worth = 0.7
     local = True
     _turn = 40
+    _contest = "light"
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -51,11 +57,14 @@ class Light(Correction):
             return None
         train, degraded, components = evidence.train, evidence.degraded, evidence.components
         errors = degraded - predicted(components, degraded, train)
-        if not evidence.forced and neighbour_correlation(errors, evidence.valid).max() < _SMOOTH_FROM:
+        overlap = evidence.window.grid.sampling().overlap
+        smoothness = neighbour_correlation(errors, evidence.valid).max()
+        if not evidence.forced and smoothness < overlap + _SMOOTH_FROM * (1 - overlap):
             return None
+        scale = max(1.0, blur_sigma(evidence.window.grid) / _USUAL_BLUR)
 
         def detail(image: Array) -> Array:
-            return np.asarray(image - smoothed(image, 1.0, train))
+            return np.asarray(image - smoothed(image, scale * _DETAIL_WIDTH, train))
 
         gain = np.ones(train.shape, np.float32)
         offsets = np.zeros_like(degraded)
@@ -68,16 +77,21 @@ class Light(Correction):
             errors = detail(even) - expected
             whiten = whitening(errors, train)
             errors, expected = mix_bands(whiten, errors), mix_bands(whiten, expected)
-            energy = smoothed((expected**2).sum(0) * train, _GAIN_WIDTH)
-            gain *= 1 + smoothed((errors * expected).sum(0) * train, _GAIN_WIDTH) / (energy + _CAUTION * energy.mean())
-            gain = np.clip(gain / np.median(gain[train]), *_GAINS)
+            energy = smoothed((expected**2).sum(0) * train, scale * _GAIN_WIDTH)
+            products = smoothed((errors * expected).sum(0) * train, scale * _GAIN_WIDTH)
+            # Where there is no detail, as in water or an empty sky, nothing speaks for a gain other than 1.
+            caution = _CAUTION * len(errors)
+            logs = np.log(gain)
+            logs += (products - caution * logs) / (energy + caution)
+            logs -= np.sum(logs * energy) / (energy.sum() + 1e-30)
+            gain = np.exp(np.clip(logs, *np.log(_GAINS))).astype(np.float32)
 
             true = mix_bands(matrix, components)
             true += (degraded / gain - true)[:, train].mean(1)[:, None, None]
-            offsets = _twiced(degraded - gain * true, train)
+            offsets = _twiced(degraded - gain * true, scale * _OFFSET_WIDTH, train)
 
         bands = evidence._ms.bands
-        haze = np.ptp(offsets[:, train], 1) / (np.abs(degraded[:, train]).mean(1) + 1e-30)
+        haze = offsets[:, train].std(1) / (degraded[:, train].std(1) + 1e-30)
         in_units = np.moveaxis(bands.with_dead_bands(np.moveaxis(offsets, 0, -1) * bands.peak), -1, 0)
         values = np.concatenate([gain[None], in_units]).astype(np.float32)
         return cls(field=Field.on(evidence.window, values), haze=float(haze.max()))
@@ -97,7 +111,7 @@ class Light(Correction):
 
     def describe(self) -> str:
         low, high = np.percentile(self.field.values[0], (1, 99))
-        return f"the light varies from {low:.0%} to {high:.0%}, and haze by up to {self.haze:.0%} of a band's mean"
+        return f"the light varies from {low:.0%} to {high:.0%}, and haze by up to {self.haze:.0%} of a band's contrast"
 
     def draw(self, axes: Any) -> bool:
         axes.figure.colorbar(axes.imshow(100 * self.field.values[0], "cividis"), label="light on the MS image (%)")
@@ -105,7 +119,7 @@ class Light(Correction):
         return True
 
 
-def _twiced(image: Array, valid: Array) -> Array:
+def _twiced(image: Array, width: float, valid: Array) -> Array:
     """Smoothed, plus the smoothed rest, which undoes most of the flattening of slopes and peaks."""
-    first = smoothed(image, _OFFSET_WIDTH, valid)
-    return np.asarray(first + smoothed(image - first, _OFFSET_WIDTH, valid))
+    first = smoothed(image, width, valid)
+    return np.asarray(first + smoothed(image - first, width, valid))

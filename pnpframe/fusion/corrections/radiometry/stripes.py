@@ -20,8 +20,10 @@ _FEWEST_PIXELS = 6
 _SCENE_SHARE = 0.2
 # Stripes count if the lines' means vary by this multiple of what the scene and the noise allow.
 _SIGNIFICANT = 2.0
-# Gains that differ by less are as likely to be the scene's own, and do no harm.
-_SMALLEST = 0.002
+# In nats for each pixel and component. Gains that only follow the scene, or are too faint to see, seldom reach 0.1.
+_LEAST_EVIDENCE = 0.15
+# Filling in a broken element must only do no harm.
+_MOST_EVIDENCE_LOST = 0.01
 # An element is broken if its gain is off by this share, and by this many deviations of the others' gains.
 _BROKEN_BY = 0.2
 _BROKEN_DEVIATIONS = 6.0
@@ -29,27 +31,37 @@ _BROKEN_DEVIATIONS = 6.0
 _DARKEST = 3.0
 # A line in which more elements seem broken shows something unusual instead.
 _BANDS_PER_BROKEN = 10
+# A broken element also differs from both its neighbours by this many usual steps between the lines on either side.
+_ALONE_STEPS = 5.0
+_LINES_BESIDE = 4
+# And one gain for its whole line leaves at most this share of what is wrong there.
+_LEFT_BY_GAIN = 0.15
 _PER_MEDIAN = 1.4826
 _VARIANCE_OF_MEDIAN = np.pi / 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stripes(Correction):
-    """``hs = gains * true``, with a gain for each band and line.
+    """``hs - dark = gains * (true - dark)``, with a gain for each band and line.
 
     Parameters
     ----------
     gains : Field
         One row of it for stripes along the columns, or one column for stripes along the rows. NaN marks an element
         that is dead or hot, whose values count as missing.
+    dark : array of shape (bands,)
+        The value of no light. It is 0, unless the band reaches below that, as after a background was taken out.
     """
 
     gains: Field
+    dark: Array
 
     order = 20
     worth = 0.95
     local = True
     _turn = 10
+    _contest = "stripes"
+    _fitted_without = ("detectors",)
     _pooled = True
 
     @classmethod
@@ -57,23 +69,29 @@ class Stripes(Correction):
         lines = parallel_map(lambda axis: _Lines(evidence, axis), (1, 2))
         lines = sorted((line for line in lines if line.usable), key=lambda line: -line.significance())
         if lines and (evidence.forced or lines[0].significance() > _SIGNIFICANT):
-            gains = lines[0].gains()
-            if evidence.forced or np.nanstd(gains) >= _SMALLEST:
-                return cls._along(lines[0].axis, gains, evidence)
+            return cls._along(lines[0], lines[0].gains(), evidence)
         # A lone broken element does not show in the significance, so it may lie along either axis.
         for line in lines:
             if (broken := line.only_broken()) is not None:
-                return cls._along(line.axis, broken, evidence)
+                return cls._along(line, broken, evidence)
         return None
 
     @classmethod
-    def _along(cls, axis: int, gains: Array, evidence: Evidence) -> Self:
-        full = evidence._hs.bands.with_dead_bands(gains.T, dead=1.0).T
-        return cls(gains=Field.on(evidence.window, np.expand_dims(full, axis).astype(np.float32)))
+    def _along(cls, lines: "_Lines", gains: Array, evidence: Evidence) -> Self:
+        bands = evidence._hs.bands
+        full = np.expand_dims(bands.with_dead_bands(gains.T, dead=1.0).T, lines.axis).astype(np.float32)
+        return cls(gains=Field.on(evidence.window, full), dark=bands.with_dead_bands(lines.dark * bands.peak))
+
+    @property
+    def _has_broken(self) -> bool:
+        """Such an element has passed its own test. The others hardly see it: they take its line for outliers."""
+        return bool(np.isnan(self.gains.values).any())
+
+    def _least_evidence(self) -> float:
+        return -_MOST_EVIDENCE_LOST if self._has_broken else _LEAST_EVIDENCE
 
     def _bar(self) -> float:
-        """A broken element spoils one band of hundreds, which hardly moves the misfit: that must only not rise."""
-        return 1 / self.worth if np.isnan(self.gains.values).any() else self.worth
+        return np.inf if self._has_broken else self.worth
 
     @classmethod
     def misfit(cls, evidence: Evidence, pixels: Array) -> float:
@@ -98,10 +116,12 @@ class Stripes(Correction):
             sums[:, :, place] += np.nan_to_num(values), np.isfinite(values), np.isnan(values)
         totals, working, broken = sums
         means = np.where(broken > working, np.nan, np.where(working > 0, totals / np.maximum(working, 1), 1))
-        return cls(gains=Field(np.expand_dims(means, 2 - along).astype(np.float32), (start, start)))
+        merged = Field(np.expand_dims(means, 2 - along).astype(np.float32), (start, start))
+        return cls(gains=merged, dark=np.min([part.dark for part in parts], 0))
 
     def apply(self, window: Window) -> Window:
-        return replace(window, hs=window.hs / self.gains.within(window))
+        dark = self.dark.astype(window.hs.dtype)[:, None, None]
+        return replace(window, hs=(window.hs - dark) / self.gains.within(window) + dark)
 
     def describe(self) -> str:
         gains = self.gains.values
@@ -137,7 +157,8 @@ class _Lines:
         if not self.usable:
             return
 
-        both = np.concatenate([evidence.hs, evidence.degraded])
+        self.dark = np.minimum(evidence._hs.usual_range.low.ravel(), 0)
+        both = np.concatenate([evidence.hs - self.dark[:, None, None], evidence.degraded])
         self._values, self._used = np.moveaxis(both, axis, 2), np.moveaxis(used, axis - 1, 1)
         means = np.einsum("bij,ij->bj" if axis == 1 else "bij,ij->bi", both, used.astype(both.dtype))
         means = means / np.maximum(self.counts, 1)
@@ -222,13 +243,26 @@ class _Lines:
             worst = surprise.argmax()
             column = precision[:, bright[worst]].copy()
             unusual[worst] = True
-            broken[worst] = self._off_throughout(bright[worst], line, weights=column / own[worst])
+            element = bright[worst], line, column / own[worst]
+            broken[worst] = self._stands_alone(*element) and self._off_throughout(*element)
             precision -= np.outer(column, column) / own[worst]
         errors = spread**2 * means * (precision[bright] @ deviations)
         return np.select([broken, unusual], [np.nan, 0], np.clip(errors, -_BROKEN_BY, _BROKEN_BY))
 
-    def _off_throughout(self, band: int, line: int, *, weights: Array) -> bool:
-        """A fire or a glint also moves a line's mean, but not the gain of its median pixel.
+    def _stands_alone(self, band: int, line: int, weights: Array) -> bool:
+        """Whether the line is above both its neighbours, or below both: in its own band, and against the other bands.
+
+        An unusual colour, or an edge in a displaced band, also sets one band apart, but the lines beside it too.
+        """
+        offsets = weights @ self.means
+        nearest = [other for other in (line - 1, line + 1) if 0 <= other < len(offsets)]
+        steps = np.array([values[line] - values[nearest] for values in (offsets, self.means[band])])
+        beside = np.r_[offsets[max(line - _LINES_BESIDE, 0) : line], offsets[line + 1 : line + 1 + _LINES_BESIDE]]
+        is_extreme = (steps > 0).all() or (steps < 0).all()
+        return bool(is_extreme and np.abs(steps[0]).min() > _ALONE_STEPS * np.median(np.abs(np.diff(beside))))
+
+    def _off_throughout(self, band: int, line: int, weights: Array) -> bool:
+        """A fire or a glint also moves a line's mean, but the gain of its median pixel does not explain that.
 
         Pixels count by their brightness, because a gain does not show on dark ground.
         """
@@ -239,7 +273,7 @@ class _Lines:
         errors = offsets / expected
         order = np.argsort(errors)
         median = errors[order][np.searchsorted(np.cumsum(expected[order]), expected.sum() / 2)]
-        return bool(abs(median) > abs(offsets.sum() / expected.sum()) / 2)
+        return bool(np.mean((offsets - median * expected) ** 2) < _LEFT_BY_GAIN * np.mean(offsets**2))
 
 
 def _allowed(within: Array, pixels: int, per_line: float) -> tuple[Array, Array]:

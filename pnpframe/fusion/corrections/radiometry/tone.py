@@ -11,6 +11,7 @@ from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.estimation.bands import filled, spectra_of
 from pnpframe.fusion.estimation.comparison import centred, smoothed
 from pnpframe.fusion.estimation.subspace import principal_axes
+from pnpframe.fusion.estimation.wild import tamed
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.operators.spectral import mix_bands
 
@@ -36,6 +37,8 @@ _HIGHLIGHT_STEPS = 4
 _LEAST_FOOTPRINT = 0.1
 # An HS pixel is untouched by clipping below this share of its footprint.
 _UNTOUCHED = 0.01
+# A wild value is cut to this multiple of the peak, or the curve would overflow.
+_WILD_LEVEL = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +62,8 @@ class Tone(Correction):
     order = 40
     worth = 0.85
     _turn = 35
+    _contest = "tone"
+    _fitted_without = ("light",)
 
     @classmethod
     def fit(cls, evidence: Evidence) -> Self | None:
@@ -88,7 +93,7 @@ class Tone(Correction):
         return cls(peak=evidence._ms.bands.peak, shape=shape, clipped=share if clipped else 0.0)
 
     def apply(self, window: Window) -> Window:
-        levels = window.ms / self.peak
+        levels = np.clip(window.ms / self.peak, -_WILD_LEVEL, _WILD_LEVEL)
         ms = _curve(levels, self.shape)
         at_top = levels >= 1 - _TOP
         if not (self.clipped and at_top.any()):
@@ -131,7 +136,7 @@ def _log_error(evidence: Evidence, pixels: Array, shape: tuple[float, float, flo
     degraded = evidence.degraded if unchanged else evidence.window.grid.degrade(_curve(evidence.ms, shape))
     errors = (degraded - predicted(evidence.components, degraded, pixels))[:, pixels].astype(np.float64)
     totals = centred(degraded[:, pixels].astype(np.float64))
-    floor = 1e-9 * np.diag((totals**2).sum(1) + 1e-30)
+    floor = np.diag(1e-9 * (totals**2 + errors**2).sum(1) + 1e-30)
     left, whole = (np.linalg.slogdet(x @ x.T + floor)[1] for x in (errors, totals))
     return float(left - whole) / len(degraded)
 
@@ -161,7 +166,7 @@ def _highlights(window: Window, ms: Array, clipped: Array) -> Array:
     values, _ = filled(ms)
     lost = np.zeros_like(values)
     footprints = grid.degrade(clipped.astype(np.float32))
-    hs, complete = filled(window.hs)
+    hs, complete = filled(tamed(window).hs)
     sound = window.usable & complete & (footprints.max(0) < _UNTOUCHED)
     if sound.sum() < PIXELS_PER_COMPONENT * min(len(hs), COMPONENTS):
         return lost

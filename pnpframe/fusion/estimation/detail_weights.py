@@ -1,0 +1,62 @@
+"""How much the MS detail counts where the two images disagree.
+
+Content that only one image has shows as a mismatch on the HS grid, and brings finer detail in proportion. The weight
+is Wiener's: the share of the MS detail that is left for the scene. A small, sharp thing is the exception. Its detail
+is all that there is to know of a car or a boat, so it counts in full.
+"""
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.geometry.grid import Grid
+from pnpframe.operators.filters import local_maximum
+
+# The energy of a content's fine detail, over that of the mismatch that it causes.
+_DETAIL_PER_MISMATCH = 2.0
+# In HS pixels: the Gaussian window in which that mismatch is measured inside a patch.
+_PATCH_WINDOW = 1.0
+# In HS pixels: a thing is small up to the first area, and broad from the second. Blurred, a car covers 12 of 1 m.
+_SMALL, _BROAD = 10, 20
+# A pixel with less than this share of its worst neighbour's mismatch only sees that one through the blur.
+_RIM_BELOW = 0.25
+# The largest step between MS pixels, over the thing's contrast. It is about 0.5 for a small cloud, and 1 for a car.
+_SOFT, _SHARP = 0.6, 0.8
+# Bands count alike, but none is scaled up by more than the inverse of this.
+_FAINTEST_BAND = 1e-3
+
+
+def detail_weights(ms: Array, *, seen: Array, expected: Array, flagged: Array, grid: Grid) -> Array:
+    """For each HS pixel, from 0 to 1. It is 1 at those that are not ``flagged``.
+
+    ``seen`` is the ``ms`` image on the HS grid, and ``expected`` the same as the HS image predicts it.
+    """
+    from scipy import ndimage
+
+    scales = expected[:, ~flagged if (~flagged).sum() > 1 else flagged].std(1)[:, None, None]
+    scales = np.maximum(scales, _FAINTEST_BAND * scales.max() + 1e-12)
+    ms, seen, expected = ms / scales, seen / scales, expected / scales
+    mismatch = np.linalg.norm(seen - expected, axis=0) * flagged
+    interior = ndimage.binary_erosion(flagged, border_value=1)
+    # Other ground can have the right brightness in a pixel by chance.
+    energy = np.maximum(mismatch**2, interior * smoothed(mismatch**2, _PATCH_WINDOW))
+    detail = grid.degrade(((ms - grid.upsample(seen)) ** 2).sum(0, keepdims=True))[0]
+    own_detail = _DETAIL_PER_MISMATCH * energy
+    weights = 1 - own_detail / np.maximum(detail, own_detail + 1e-30)
+    labels, _ = ndimage.label(interior | (mismatch > _RIM_BELOW * local_maximum(mismatch)), np.ones((3, 3)))
+    return np.where(flagged, np.maximum(weights, _small_and_sharp(ms - grid.upsample(expected), labels, grid)), 1)
+
+
+def _small_and_sharp(content: Array, labels: Array, grid: Grid) -> Array:
+    """From 0 to 1 for each HS pixel, by the labelled patch that it lies in or beside. ``content`` is on the MS grid."""
+    from scipy import ndimage
+
+    patches, fine_labels = np.arange(1, labels.max() + 1), grid.nearest(labels)
+    steps = [np.linalg.norm(np.diff(content, axis=axis, append=content.take([-1], axis)), axis=0) for axis in (1, 2)]
+    step, contrast = (
+        ndimage.maximum(image, fine_labels, patches) for image in (np.hypot(*steps), np.linalg.norm(content, axis=0))
+    )
+    small = np.interp(np.bincount(labels.ravel())[1:], (_SMALL, _BROAD), (1, 0))
+    sharp = np.interp(step / np.maximum(contrast, 1e-30), (_SOFT, _SHARP), (0, 1))
+    shares = np.append(0, small * sharp)[labels]
+    return np.where(labels > 0, shares, local_maximum(shares))
