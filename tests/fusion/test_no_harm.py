@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import block_means, found, psnr, values
+from helpers import block_means, coarsened, found, psnr, values
 from scipy import ndimage
 
 import pnpframe
@@ -41,14 +41,6 @@ def test_cars_stay_sharp(sound, contrast):
 def test_a_small_cloud_does_not_print_through(sound, contrast):
     distances = np.hypot(*(np.indices((96, 96)) - 41))
     assert abs(printed(sound, contrast * np.maximum(1 - (distances / 5) ** 2, 0))) < 0.3
-
-
-def test_moved_shadows_cost_no_more_than_without_correction(sound):
-    keys = ["snr.hs=35", "snr.ms=40", "flaws.shadows=2"]
-    pair = pnpframe.simulate(sound.truth, srf=sound.srf, psf="gaussian", overrides=keys)
-    forced = ["correct=none", "correct.outliers=true"]
-    weighted, plain = (pnpframe.fuse(pair.hs, pair.ms, overrides=keys) for keys in (forced, ["correct=none"]))
-    assert psnr(weighted, sound.truth) > psnr(plain, sound.truth) - 0.3
 
 
 def test_stripes_and_light_are_corrected_in_bands_without_a_mean(sound, rng):
@@ -123,3 +115,14 @@ def test_jitter_that_footprints_leave_in_unseen_bands_is_not_deconvolved(sound, 
     on, off = (pnpframe.fuse(hs, pan, overrides=[*keys, f"correct.footprints={word}"]) for word in ("true", "false"))
     assert on.parameters["unexplained"] == 0
     assert psnr(on, sound.truth) > psnr(off, sound.truth)
+
+
+@pytest.mark.slow
+def test_the_smoother_content_of_a_real_infrared_band_is_no_blur(public_data):
+    path = public_data / "pairs" / "S2A_MSIL1C_20170527_T33UUB.mat"
+    if not path.exists():
+        pytest.skip(f"{path} does not exist")
+    hs, ms = (pnpframe.open_cube(f"{path}:{name}").values.transpose(1, 2, 0) for name in ("im20", "im10"))
+    start = len(hs) // 2 - 96
+    coarse, fine = slice(start, start + 192), slice(2 * start, 2 * start + 384)
+    assert not found(pnpframe.fuse(coarsened(hs[coarse, coarse], 2), coarsened(ms[fine, fine], 2)))

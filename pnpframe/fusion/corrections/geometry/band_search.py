@@ -30,6 +30,8 @@ _LARGEST_LOG_WIDTH = 1.4
 _INDEPENDENT_PIXELS = 300
 _INDEPENDENT_BANDS = 30
 _LEAST_ERROR = 0.02
+# Such content may also be smoother than the rest, which passes for blur: up to this multiple of its share of the band.
+_BLUR_BIAS = 1.0
 # A fit that explains less than this share of a band may sit in the wrong minimum, and its errors grow in proportion.
 _INFORMATIVE_FROM = 0.3
 # A few bands of many that seem shifted only show something unusual. So a piece has at least this share of the bands,
@@ -236,6 +238,7 @@ class BandSearch:
             found[:, BLUR] = np.clip(found[:, BLUR], -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH)
             variances = variances * max(1, self._details.shape[1] / _INDEPENDENT_PIXELS) + _LEAST_ERROR**2
             variances /= np.clip(shares / _INFORMATIVE_FROM, 1e-2, 1)[:, None] ** 2
+            variances[:, BLUR] += (_BLUR_BIAS * (1 - shares)) ** 2
             return _Fit(bands[group], found, variances, gains, design, shares)
 
         return parallel_map(fit, grouped(thetas[bands]))
