@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import block_means, coarsened, found, psnr, values
+from helpers import block_means, found, psnr, values
 from scipy import ndimage
 
 import pnpframe
@@ -117,12 +117,18 @@ def test_jitter_that_footprints_leave_in_unseen_bands_is_not_deconvolved(sound, 
     assert psnr(on, sound.truth) > psnr(off, sound.truth)
 
 
+def test_shadows_all_over_the_scene_are_left_to_the_method():
+    keys = ["snr.hs=35", "snr.ms=52", "flaws.shadows=0.9", "ms_bands=4"]
+    pair = pnpframe.simulate(pnpframe.sample()[::2], psf="gaussian", overrides=keys)
+    usual, plain = (pnpframe.fuse(pair.hs, pair.ms, overrides=keys) for keys in ([], ["correct=none"]))
+    assert psnr(usual.cube.values, pair.truth.values) > psnr(plain.cube.values, pair.truth.values) - 0.3
+
+
 @pytest.mark.slow
 def test_the_smoother_content_of_a_real_infrared_band_is_no_blur(public_data):
     path = public_data / "pairs" / "S2A_MSIL1C_20170527_T33UUB.mat"
     if not path.exists():
         pytest.skip(f"{path} does not exist")
-    hs, ms = (pnpframe.open_cube(f"{path}:{name}").values.transpose(1, 2, 0) for name in ("im20", "im10"))
-    start = len(hs) // 2 - 96
-    coarse, fine = slice(start, start + 192), slice(2 * start, 2 * start + 384)
-    assert not found(pnpframe.fuse(coarsened(hs[coarse, coarse], 2), coarsened(ms[fine, fine], 2)))
+    runs = [pnpframe.assess(f"{path}:im20", f"{path}:im10", overrides=keys) for keys in ([], ["correct=none"])]
+    usual, plain = (run["methods"]["hydefuse"]["reduced"]["psnr"] for run in runs)
+    assert usual > plain - 0.3

@@ -34,6 +34,9 @@ _DETAIL_SHARES = (0.03, 0.25)
 _SCREEN = 5.0
 # Where blocks overlap, a pixel disagrees if those that say so have this share of it.
 _FLAGGED_FROM = 0.25
+# Between these shares of the scene, what the misfit must fall to goes from `worth` to the last figure.
+_FEW_TO_MANY = (0.05, 0.15)
+_WORTH_OF_MANY = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +75,10 @@ class Outliers(Correction):
     @classmethod
     def misfit(cls, evidence: Evidence, pixels: Array) -> float:
         return evidence.unexplained(pixels & evidence.valid)
+
+    def _bar(self) -> float:
+        """Many pixels that hardly stand apart are the tail of a general mismatch, which the method allows for."""
+        return float(np.interp(self.flagged.values.mean(), _FEW_TO_MANY, (self.worth, _WORTH_OF_MANY)))
 
     @classmethod
     def merged(cls, parts: Sequence[Self], blocks: Sequence[Block]) -> Self:

@@ -23,6 +23,8 @@ _INDEPENDENT_PIXELS = 300
 # Nor does the bias that jitter causes: about this many HS pixels, times the share of the band that is left unexplained.
 _MISMATCH_ERROR = 0.5
 _STEPS = 4
+# The edges support some places if those leave under this share of their scatter. Displaced HS bands leave more.
+_SUPPORTED_BELOW = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,10 @@ class EdgeMatch:
     variances: Array
 
     def supports(self, places: Array) -> bool:
-        """Whether the edges match better with the bands at these ``places`` than with all at one."""
+        """Whether the edges match far better with the bands at these ``places`` than with all at one."""
         errors = [self.shifts - guess for guess in (places, 0)]
         apart, together = (np.trace(np.cov(error.T, aweights=1 / self.variances, ddof=0)) for error in errors)
-        return bool(apart < together)
+        return bool(apart < _SUPPORTED_BELOW * together)
 
 
 def match_edges(ms: Array, valid: Array, *, ratio: float) -> EdgeMatch:
