@@ -26,6 +26,7 @@ def test_every_experiment_runs_in_a_small_form(name, tmp_path):
     assert (tmp_path / "out/plot.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_a_users_file_runs_on_their_data_and_its_saved_config_repeats_it(files, cli, monkeypatch):
     monkeypatch.setenv("PNPFRAME_DATA", str(files / "elsewhere"))
     (files / "mine.yaml").write_text(

@@ -17,6 +17,7 @@ def test_draws_vary_and_repeat(sound):
     assert all(len({each[key] for each in labels}) > 3 for key in ("ratio", "hs_bands", "ms_bands", "snr_hs"))
 
 
+@pytest.mark.slow
 def test_harm_and_loss_have_their_signs(sound):
     sensors = {"ratio": 4, "blur": 1, "snr_hs": 35, "snr_ms": 40, "response": sound.srf}
     draw = Draw(seed=0, scene="fields", truth=sound.truth.transpose(2, 0, 1), flaws={"spikes": 2}, **sensors)

@@ -55,6 +55,7 @@ def test_the_full_scale_indexes_worked_by_hand(rng):
     assert distortions(doubled, window) == pytest.approx({"d_lambda": 0.2, "d_s": 0.2, "hqnr": 0.64})
 
 
+@pytest.mark.slow
 def test_the_command_with_several_methods_holes_and_empty_bands(files, halved, cli):
     hs = np.insert(halved[0], 3, np.nan, 2)
     hs[:5, :6] = np.nan
@@ -99,6 +100,7 @@ def test_the_withheld_score_worked_by_hand(rng):
     assert withheld_score(np.full((2, 96, 96), np.nan), band, ratio=2) is None
 
 
+@pytest.mark.slow
 def test_the_withheld_band_is_not_seen(sound, rng):
     ms = sound.ms.copy()
     ms[..., 1] += 0.02 * (np.indices((96, 96)).sum(0) % 2 - 0.5)  # a result that saw it would copy these checks

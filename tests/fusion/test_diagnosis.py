@@ -71,6 +71,7 @@ def test_a_displaced_part_is_named(large):
     assert "displaced by about 12 MS pixels" in reasons
 
 
+@pytest.mark.slow
 def test_a_wrong_offset_blur_or_response_is_named(pair, large):
     assert "at [1.5" in diagnosed(*large, "forward.offset=3.5", psf="gaussian")[1].replace("1.49", "1.5")
     assert "PSF that was given" in diagnosed(*large, psf="gaussian:3.5")[1]

@@ -236,6 +236,7 @@ def test_a_place_that_is_no_better_than_chance_is_not_taken(sound, bands, seed):
 
 
 @pytest.mark.filterwarnings("ignore:The fusion failed")
+@pytest.mark.slow
 def test_bands_of_which_the_ms_image_explains_nothing_are_left_alone(sound):
     for seed in range(4):
         noise = np.random.default_rng(seed).random((20, 20, 5))

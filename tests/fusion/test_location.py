@@ -143,6 +143,7 @@ def test_ratio_and_offset_together_overrule_a_wrong_grid(maps):
 
 
 @pytest.mark.parametrize("hs", ["part", "upsampled"])
+@pytest.mark.slow
 def test_what_is_printed_can_be_passed_back(maps, cli, hs):
     write_tiff("part.tif", maps.hs[:, 2:, 3:], 40, east=500_120, north=3_999_920)
     write_tiff("upsampled.tif", maps.hs.repeat(4, 1).repeat(4, 2), 10)

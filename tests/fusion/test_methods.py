@@ -75,6 +75,7 @@ def test_plain_pgd_reaches_the_krylov_solution(pair, denoiser):
 
 
 @pytest.mark.parametrize("method", ["hydefuse", "hydefuse-paper"])
+@pytest.mark.slow
 def test_every_start_gives_one_fixed_point(pair, method):
     tight = ["algorithm.tolerance=1e-8", "algorithm.max_iterations=3000", "dtype=float64", f"method={method}"]
     first, *others = (pair.fuse(*tight, f"start={start}") for start in ("interpolation", "zeros", "ones", "noise"))

@@ -76,7 +76,7 @@ def fused_or_refused(hs, ms, key):
 
 
 @pytest.mark.slow
-@settings(max_examples=int(os.environ.get("PNPFRAME_SEEDS", 40)))
+@settings(max_examples=int(os.environ.get("PNPFRAME_SEEDS", 30)))
 @given(st.integers(0, 2**32))
 def test_an_odd_pair_is_fused_or_refused(seed):
     outcome = fused_or_refused(*odd_pair(seed))

@@ -90,6 +90,7 @@ def test_what_only_the_ms_image_shows_stays_out_of_the_cube(rng, keys):
     assert psnr(result, truth) > psnr(regressed(hs, ms, 3), truth)
 
 
+@pytest.mark.slow
 def test_the_method_passes_smoothly_from_textbook_to_real_pairs():
     scores, fields = [], []
     for size in [0, *np.geomspace(0.001, 0.016, 9)]:

@@ -115,6 +115,7 @@ def test_few_bands_on_the_fine_grid_are_taken_back_at_a_fractional_factor(therma
 
 
 @pytest.mark.parametrize("keys", [[], ["forward.ratio=10/3", "correct=none"]])
+@pytest.mark.slow
 def test_a_reprojected_image_has_no_lattice_and_is_still_taken_back(thermal, keys):
     hs, ms, truth = thermal
     turned = ndimage.rotate(np.pad(hs, ((9, 9), (9, 9), (0, 0)), "symmetric"), 15, reshape=False, mode="reflect")

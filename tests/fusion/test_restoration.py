@@ -47,6 +47,7 @@ def test_noise_does_not_survive(pair, tmp_path):
 
 @pytest.mark.parametrize("keys", [[], ["tiles.size=24"]])
 @pytest.mark.parametrize("extension", [".pnp", ".tif", ".hdr", ".nc", ".zarr", ".mat", ".npy"])
+@pytest.mark.slow
 def test_every_format_holds_the_whole_result(pair, rare, tmp_path, extension, keys):
     given = {"hs": np.maximum(rare["hs"] - 0.15, 0), "ms": rare["ms"]}
     expected = pair.fuse("subspace.rank=3", *keys, **given).cube

@@ -11,6 +11,7 @@ def command(environment, *arguments):
     return python("-m", "pnpframe", *arguments, env=environment)
 
 
+@pytest.mark.slow
 def test_a_third_party_denoiser_is_listed_verified_and_run(files):
     environment = install(files / "site", "my-smooth", SMOOTH)
     assert (

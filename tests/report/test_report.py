@@ -40,6 +40,7 @@ def browser(tmp_path):
         yield driver
 
 
+@pytest.mark.slow
 def test_the_report_works_offline_in_a_browser(pair, tmp_path, browser):
     from selenium.webdriver import ActionChains, Keys
 
@@ -76,6 +77,7 @@ def test_the_report_works_offline_in_a_browser(pair, tmp_path, browser):
     assert browser.get_log("browser") == []
 
 
+@pytest.mark.slow
 def test_a_thinned_report_shows_both_spectra_at_one_place(pair, tmp_path, browser, monkeypatch):
     monkeypatch.setattr(spectra, "_VALUES", 1700)
     result = pair.fuse()
@@ -87,6 +89,7 @@ def test_a_thinned_report_shows_both_spectra_at_one_place(pair, tmp_path, browse
         np.testing.assert_allclose(np.array(shown.split(","), float), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_zoom_pan_the_ms_view_one_band_and_round_ticks(pair, tmp_path, browser):
     from selenium.webdriver import ActionChains, Keys
 

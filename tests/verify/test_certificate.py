@@ -56,6 +56,7 @@ def test_a_band_that_no_data_see_breaks_the_guarantee(rng):
     assert "constant" in solution.certificate.verdict
 
 
+@pytest.mark.slow
 def test_the_estimated_distance_bounds_the_true_one(pair):
     early = pair.fuse("method=hydefuse-paper", "algorithm.max_iterations=4", "certificate.contraction=true")
     limit = values(pair.fuse("method=hydefuse-paper", "algorithm.max_iterations=600"))

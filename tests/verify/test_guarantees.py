@@ -55,6 +55,7 @@ def test_a_proximal_denoiser_converges_to_one_minimum_under_every_splitting(imag
 
 
 @pytest.mark.parametrize("algorithm", [PGD, HQS, RED, ADMM])
+@pytest.mark.slow
 def test_data_that_see_everything_make_the_limit_unique_and_bound_the_distance(image, gains, algorithm):
     early, late = (
         solve(gains, image, sigma=0.05, denoiser="soft-threshold", algorithm=algorithm(1, count, 0))
@@ -157,6 +158,7 @@ def test_a_false_declaration_is_refuted(image, mask, lie):
 
 
 @pytest.mark.parametrize("cls", [TotalVariation, Wavelet])
+@pytest.mark.slow
 def test_the_inexact_denoisers_are_found_not_to_be_nonexpansive(cls):
     denoiser = cls()
     denoiser.properties = frozenset({P.NONEXPANSIVE})
