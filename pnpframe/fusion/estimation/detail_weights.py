@@ -16,12 +16,15 @@ from pnpframe.operators.filters import local_maximum
 _DETAIL_PER_MISMATCH = 2.0
 # In HS pixels: the Gaussian window in which that mismatch is measured inside a patch.
 _PATCH_WINDOW = 1.0
-# In HS pixels: a thing is small up to the first area, and broad from the second. Blurred, a car covers 12 of 1 m.
-_SMALL, _BROAD = 10, 20
+# In HS pixels: a thing is small up to this area, and broad from the second figure times it. At a large ratio even a
+# car covers many HS pixels, and a cloud's edge many MS pixels, so the area is at least the last figure times the ratio.
+_SMALL_AREA = 7
+_BROAD_FROM = 1.75
+_AREA_PER_RATIO = 1.75
 # A pixel with less than this share of its worst neighbour's mismatch only sees that one through the blur.
 _RIM_BELOW = 0.25
-# The largest step between MS pixels, over the thing's contrast. It is about 0.5 for a small cloud, and 1 for a car.
-_SOFT, _SHARP = 0.6, 0.8
+# The usual step at a thing's edge, over its contrast. It is about 0.4 for a small cloud, and near 1 for a car.
+_SOFT, _SHARP = 0.55, 0.75
 # Bands count alike, but none is scaled up by more than the inverse of this.
 _FAINTEST_BAND = 1e-3
 
@@ -53,10 +56,12 @@ def _small_and_sharp(content: Array, labels: Array, grid: Grid) -> Array:
 
     patches, fine_labels = np.arange(1, labels.max() + 1), grid.nearest(labels)
     steps = [np.linalg.norm(np.diff(content, axis=axis, append=content.take([-1], axis)), axis=0) for axis in (1, 2)]
-    step, contrast = (
-        ndimage.maximum(image, fine_labels, patches) for image in (np.hypot(*steps), np.linalg.norm(content, axis=0))
-    )
-    small = np.interp(np.bincount(labels.ravel())[1:], (_SMALL, _BROAD), (1, 0))
+    slopes = np.hypot(*steps).astype(np.float64)
+    cubes, squares = (ndimage.sum_labels(slopes**power, fine_labels, patches) for power in (3, 2))
+    step = cubes / (squares + 1e-30)  # the mean over the patch's edges, each counted by its energy
+    contrast = ndimage.maximum(np.linalg.norm(content, axis=0), fine_labels, patches)
+    area = max(_SMALL_AREA, _AREA_PER_RATIO * min(grid.ratio))
+    small = np.interp(np.bincount(labels.ravel())[1:], (area, _BROAD_FROM * area), (1, 0))
     sharp = np.interp(step / np.maximum(contrast, 1e-30), (_SOFT, _SHARP), (0, 1))
     shares = np.append(0, small * sharp)[labels]
     return np.where(labels > 0, shares, local_maximum(shares))
