@@ -30,8 +30,8 @@ _LARGEST_LOG_WIDTH = 1.4
 _INDEPENDENT_PIXELS = 300
 _INDEPENDENT_BANDS = 30
 _LEAST_ERROR = 0.02
-# Such content may also be smoother than the rest, which passes for blur: up to this multiple of its share of the band.
-_BLUR_BIAS = 1.0
+# Such content may also be smoother than the rest, which passes for blur: about this multiple of its share of the band.
+_BLUR_BIAS = 0.3
 # A fit that explains less than this share of a band may sit in the wrong minimum, and its errors grow in proportion.
 _INFORMATIVE_FROM = 0.3
 # A few bands of many that seem shifted only show something unusual. So a piece has at least this share of the bands,
