@@ -4,4 +4,4 @@ name: harm
 task: harm
 draws: 200
 scenes: [pavia, jasper, airport, toys]
-plot: {y: []}
+plot: {x: draw, y: [harm, loss]}

@@ -21,9 +21,9 @@ from pnpframe.operators.points import lanczos
 _LEAST_DISTANCE = 0.15
 # In nats for each pixel and HS component.
 _LEAST_EVIDENCE = 0.015
-# Edges that lie this many MS pixels apart, and match well enough to be placed to the second figure, need no test
-# against the HS image. That would mislead: bands at several places predict a jittery HS image better than bands at one.
-_PLAIN_DISTANCE, _PLAIN_ERROR = 1.0, 0.18
+# Edges that lie this many MS pixels and standard errors apart need no test against the HS image. That would mislead:
+# bands at several places predict a jittery HS image better than bands at one.
+_PLAIN_DISTANCE, _PLAIN_ERRORS = 1.0, 4.0
 # Of the windowed sinc that moves a band. A sharp image has much detail near its sampling limit.
 _REACH = 6
 # The sinc that stands for how a band came to be displaced is shorter, so that the round trip shows what was lost.
@@ -84,8 +84,8 @@ class MsBands(Correction):
         shifts, gains = np.zeros((len(evidence.window.ms), 2)), np.zeros(len(evidence.window.ms))
         shifts[live] = places - places[reference]
         gains[live] = _detail_gains(evidence.ms, shifts[live], reference=reference, valid=valid)
-        stands_out = (np.hypot(*edges.shifts.T) > _PLAIN_DISTANCE) & (edges.variances < _PLAIN_ERROR**2)
-        stands_out &= np.hypot(*shifts[live].T).max() > _PLAIN_DISTANCE
+        least = np.maximum(_PLAIN_DISTANCE, _PLAIN_ERRORS * np.sqrt(edges.variances))
+        stands_out = (np.hypot(*edges.shifts.T) > least) & (np.hypot(*shifts[live].T).max() > _PLAIN_DISTANCE)
         return cls(
             shifts=shifts,
             reference=int(live[reference]),
