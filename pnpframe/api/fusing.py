@@ -27,7 +27,8 @@ from pnpframe.fusion.diagnosis.flags import flag_layer
 from pnpframe.fusion.methods.interface import Method
 from pnpframe.fusion.solved import SOLVING_ENDS
 from pnpframe.fusion.tiling.checkpoints import Checkpoints
-from pnpframe.io.raster import Raster
+from pnpframe.io.raster import ErrorMap, Raster
+from pnpframe.io.spool import kept
 from pnpframe.operators.spatial import add_laplacian
 from pnpframe.registry.composing import flattened
 from pnpframe.verify.certificate import Certificate
@@ -146,11 +147,16 @@ def fuse(
             write=writing.write if target else None,
         )
         fusion, seconds = _timed(request)
-        if (verdict := fusion.diagnosis.verdict) != "good":
+        verdict = fusion.diagnosis.verdict
+        # Whoever asks for interpolation need not be warned that it is no better than interpolation.
+        if verdict == "failed" or (verdict == "doubtful" and not fusion.diagnosis.interpolated):
             warn(f"{_VERDICTS[verdict]} {' '.join(fusion.diagnosis.reasons)}")
+        error = writing.error_map(fusion)
         raster = writing.finished(fusion)
         command = _command(given, output, choices)
-        return _result(raster, fusion, inputs=inputs, config=choices.config, seconds=seconds, command=command)
+        return _result(
+            raster, fusion, error=error, inputs=inputs, config=choices.config, seconds=seconds, command=command
+        )
 
 
 class _Writing:
@@ -170,6 +176,11 @@ class _Writing:
         self.target.write_observed(
             replace(cube, tags=self.tags), self.source, lambda done: tell(done) if self.solved else None
         )
+
+    def error_map(self, fusion: pipeline.Fusion) -> Raster:
+        """It is copied out of the checkpoints of a tiled run, which are about to go."""
+        error = ErrorMap.of(fusion.cube, fusion.solved.error_map)
+        return replace(error, pixels=kept(error)) if self.target and fusion.solved.tiles else error
 
     def finished(self, fusion: pipeline.Fusion) -> Raster:
         raster = replace(fusion.cube, tags=self.tags)
@@ -208,6 +219,7 @@ def _result(
     raster: Raster,
     fusion: pipeline.Fusion,
     *,
+    error: Raster,
     inputs: Inputs,
     config: dict[str, Any],
     seconds: float,
@@ -230,6 +242,8 @@ def _result(
         _matches=fusion.diagnosis.matches,
         metrics=score(raster, inputs.truth, ratio) if inputs.truth else None,
         _flags=flag_layer(fusion.scene, fusion.calibration, matches=fusion.diagnosis.matches, like=raster),
+        expected_error=fusion.diagnosis.expected_error,
+        _error=error,
         _source=fusion.scene,
         _calibration=fusion.calibration,
         _truth=inputs.truth,

@@ -91,6 +91,7 @@ def info(source: Any) -> dict[str, Any]:
         "located_by": raster.place and raster.place.kind,
         "nodata": None if raster.nodata is None else float(raster.nodata),
         "config": json.loads(raster.tags.get("pnpframe_config", "null")),
+        "expected_error": error.summary() if (error := getattr(raster.pixels, "error", None)) else None,
         "notes": list(raster.notes),
     }
 

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pnpframe.api.pictures import comparison
-from pnpframe.api.saving import Output, flags_output
+from pnpframe.api.saving import Output, error_output, flags_output
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.tiling.lazy import LazyStore
+from pnpframe.fusion.uncertainty.sums import rounded
 from pnpframe.io.labelled import lazy_values, to_xarray
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EAGER_VALUES = 250_000_000
+_EAGER_MAP_VALUES = 25_000_000
 
 
 @dataclass(eq=False, repr=False)
@@ -61,6 +63,9 @@ class Result:
     corrections : list of dict, optional
         Of a fusion, for each kind of flaw: its ``name``, whether a correction was ``applied``, its ``size`` in words,
         and the ``misfit_before`` and ``misfit_after``.
+    expected_error : dict, optional
+        Of a fusion, in the HS image's units: the ``rms`` error that is expected of the cube, the same for each of its
+        ``bands``, and the ``rms`` that is expected of cubic ``interpolation``. ``error`` has the map.
     """
 
     raster: Raster
@@ -81,6 +86,8 @@ class Result:
     diagnosis: dict[str, Any] | None = None
     corrections: list[dict[str, Any]] | None = None
     _flags: Raster | None = None
+    expected_error: dict[str, Any] | None = None
+    _error: Raster | None = None
 
     @property
     def method(self) -> str:
@@ -110,6 +117,32 @@ class Result:
             with limit_threads(self.config["threads"]):
                 return to_xarray(self._flags, self._flags.read())
         return to_xarray(self._flags, lazy_values(self._flags))
+
+    @cached_property
+    def error(self) -> xarray.DataArray | None:
+        """Of a fusion: the expected RMS error over the bands for each ``(y, x)``, in the HS image's units."""
+        if self._error is None:
+            return None
+        if isinstance(store := getattr(self._error.pixels, "store", None), LazyStore):
+            return to_xarray(self._error, store.error())
+        if math.prod(self._error.shape) > _EAGER_MAP_VALUES:
+            return to_xarray(self._error, lazy_values(self._error))
+        return to_xarray(self._error, self._error.read())
+
+    def save_error(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the map of a fusion's expected error, completely or not at all.
+
+        Parameters
+        ----------
+        path : path
+            Its extension names the format.
+        overwrite : bool, default False
+            Whether to replace an existing file. An input is never replaced.
+        """
+        if self._error is None:
+            raise InputError("Only a fusion has an expected error. It is read from the two images together.")
+        with limit_threads(self.config["threads"]):
+            error_output(Path(path), overwrite, self._inputs).write(self._error)
 
     def save_flags(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the flags of a fusion, completely or not at all.
@@ -157,6 +190,7 @@ class Result:
         }
         fields |= {} if self.corrections is None else {"corrections": self.corrections}
         fields |= {"diagnosis": self.diagnosis} if self.diagnosis else {}
+        fields |= {"expected_error": self.expected_error} if self.expected_error else {}
         fields |= {"certificate": self.certificate.to_dict()} if self.certificate else {}
         return fields | ({"metrics": self.metrics} if self.metrics else {})
 
@@ -167,6 +201,10 @@ class Result:
         lines = {"result": f"{rows}×{columns}×{bands} by {self.method} in {self.seconds:.2f} s"}
         if self.diagnosis:
             lines["diagnosis"] = ". ".join([self.diagnosis["verdict"], " ".join(self.diagnosis["reasons"])]).strip(". ")
+        if self.expected_error:
+            rms, plain = self.expected_error["rms"], self.expected_error["interpolation"]
+            units = f" {self.raster.units}" if self.raster.units else ""
+            lines["error"] = f"about {rounded(rms)}{units} RMS is expected; interpolation would have {rounded(plain)}"
         lines |= {found["name"]: f"corrected: {found['size']}" for found in self.corrections or () if found["applied"]}
         if self.history:
             lines["iterations"] = f"{self.iterations}, {'converged' if self.converged else 'not converged'}"

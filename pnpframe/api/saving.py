@@ -90,9 +90,22 @@ class Output:
         return replace(raster, pixels=stored.pixels if isinstance(self.format, Compact) else Stacked([stored]))
 
 
-def flags_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> Output:
+def _layer_output(path: Path, overwrite: bool, inputs: Sequence[Path], *, what: str) -> Output:
+    """For the flags or the error map, which messages call ``what``."""
     output = Output(path, overwrite, inputs)
     require(
-        not isinstance(output.format, Compact), f"{path.suffix} files hold only cubes. Write the flags as .tif or .nc."
+        not isinstance(output.format, Compact), f"{path.suffix} files hold only cubes. Write {what} as .tif or .nc."
+    )
+    return output
+
+
+def flags_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> Output:
+    return _layer_output(path, overwrite, inputs, what="the flags")
+
+
+def error_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> Output:
+    output = _layer_output(path, overwrite, inputs, what="the error map")
+    require(
+        not isinstance(output.format, Png), "A PNG file has no place for units. Write the error map as .tif or .nc."
     )
     return output

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from pnpframe.api.fusing import fuse
 from pnpframe.api.inputs import files_of, listed
-from pnpframe.api.saving import flags_output
+from pnpframe.api.saving import error_output, flags_output
 from pnpframe.cli.first_run import compiling_ahead
 from pnpframe.cli.output import print_fields, print_json, progress_bar
 from pnpframe.core.errors import require
@@ -26,6 +26,9 @@ def run(options: Namespace) -> int:
             bounds=options.bounds,
             **given,
         )
+        if options.error:
+            progress("Writing the error map", 0.99)
+            result.save_error(options.error, overwrite=options.overwrite)
         if options.flags:
             progress("Writing the flags", 0.99)
             result.save_flags(options.flags, overwrite=options.overwrite)
@@ -37,7 +40,7 @@ def run(options: Namespace) -> int:
     if options.json:
         print_json(result.to_dict())
     else:
-        written = filter(None, (options.output, options.flags, options.report))
+        written = filter(None, (options.output, options.error, options.flags, options.report))
         print_fields(result.summary() | {"wrote": " and ".join(written)})
     return 0
 
@@ -47,9 +50,14 @@ def _check_side_outputs(options: Namespace, inputs: list[Path]) -> None:
     if options.report:
         require(options.report.lower().endswith((".html", ".htm")), "The name of a report must end with .html.")
         check_outputs([Path(options.report)], options.overwrite, inputs)
-    if options.flags:
-        flags = flags_output(Path(options.flags), options.overwrite, inputs)
-        cube = Path(options.output)
-        taken = {path.resolve() for path in writer_for(cube, formats()).outputs(cube)}
-        shared = taken & {path.resolve() for path in flags.format.outputs(flags.path)}
-        require(not shared, f"The flags and the result would both write {flags.path}. Give --flags another name.")
+    cube = Path(options.output)
+    owners = dict.fromkeys((path.resolve() for path in writer_for(cube, formats()).outputs(cube)), "the result")
+    for flag, what, checked in (("error", "the error map", error_output), ("flags", "the flags", flags_output)):
+        if name := getattr(options, flag):
+            output = checked(Path(name), options.overwrite, inputs)
+            for path in output.format.outputs(output.path):
+                owner = owners.setdefault(path.resolve(), what)
+                require(
+                    owner == what,
+                    f"{what.capitalize()} and {owner} would both write {path}. Give --{flag} another name.",
+                )

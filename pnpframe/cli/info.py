@@ -2,9 +2,12 @@ from argparse import Namespace
 
 from pnpframe.api.inspecting import info
 from pnpframe.cli.output import print_fields, print_json
+from pnpframe.fusion.uncertainty.sums import rounded
 
 
 def _short(value: object) -> str:
+    if isinstance(value, dict) and "rms" in value:
+        return f"about {rounded(value['rms'])} RMS; interpolation would have {rounded(value['interpolation'])}"
     if isinstance(value, dict):
         return "stored in the file; --json shows it"
     if not isinstance(value, list):

@@ -64,6 +64,7 @@ def _commands() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPar
     pair(add)
     writes(add, "OUT", cube)
     add("--truth", metavar="FILE", help="score the result against this cube")
+    add("--error", metavar="FILE", help="also write the expected RMS error of each pixel")
     add("--flags", metavar="FILE", help="also write which pixels do not rest on both images")
     add("--report", metavar="FILE.html", help="also write an offline report")
 

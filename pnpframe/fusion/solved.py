@@ -11,6 +11,7 @@ from pnpframe.core.progress import Progress
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.fusion.methods.interface import Fused
 from pnpframe.fusion.solving import Job, Solution, expanded, solve_window
+from pnpframe.fusion.uncertainty.sums import ErrorSums
 from pnpframe.io.factored import Factored
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
@@ -56,6 +57,10 @@ class Solved:
     converged: bool
     certificate: Certificate | None
     tiles: TileCounts | None = None
+    error_map: Any = None
+    """Of shape (1, rows, columns): the expected RMS error, as an array or as a layer of the store."""
+    error_sums: ErrorSums | None = None
+    """Of the whole scene, or of its sample while the tiles are yet to be solved."""
 
     @classmethod
     def of(cls, job: Job, whole: Solution) -> "Solved":
@@ -68,6 +73,8 @@ class Solved:
             history=whole.fused.history,
             converged=whole.fused.converged,
             certificate=whole.fused.certificate,
+            error_map=whole.error.rms_map() if whole.error else None,
+            error_sums=whole.error.sums() if whole.error else None,
         )
 
     def pixels(self, job: Job) -> Factored:

@@ -1,7 +1,7 @@
 """Running a method on one window: the same steps for a whole scene, its sample and its tiles."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.denoiser import Denoiser
 from pnpframe.core.errors import require
 from pnpframe.fusion.corrections.framework.interface import Correction
-from pnpframe.fusion.diagnosis.matching import Matcher, fit_matcher, match
+from pnpframe.fusion.diagnosis.matching import Match, Matcher, fit_matcher, match
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.geometry.scene import Scene, Window
@@ -20,6 +20,9 @@ from pnpframe.fusion.pairing import make_pair, split_off_extremes
 from pnpframe.fusion.parameters import sensor_parameters
 from pnpframe.fusion.restoration.leftover import Sieve, fit_sieve, residual_of, sift
 from pnpframe.fusion.settings import FusionSettings
+from pnpframe.fusion.uncertainty.error_model import ErrorModel
+from pnpframe.fusion.uncertainty.sums import ExpectedError
+from pnpframe.fusion.uncertainty.window import expected_error
 from pnpframe.io.factored import Factored, Leftover
 
 
@@ -43,6 +46,7 @@ class Shared:
     estimates: Estimates
     sieve: Sieve | None
     matcher: Matcher
+    error_model: ErrorModel | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +74,8 @@ class Solution:
     """On the HS grid, for all bands and in the HS image's units."""
     matches: Array
     shared: Shared
+    error: ExpectedError | None = None
+    """None for an iterate that is only watched."""
 
 
 Watch = Callable[[Fused, Callable[[], Solution]], None]
@@ -100,7 +106,33 @@ def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Soluti
         learnt=shared.learnt if shared else None,
         spatial_norm=job.spatial_norm,
     )
-    return finish(recipe.method.fuse(pair, run))
+    solution = finish(recipe.method.fuse(pair, run))
+    error, model = expected_error(
+        solution.fused,
+        pair=pair,
+        window=window,
+        calibration=job.calibration,
+        present=present,
+        differs=solution.matches > Match.AGREES,
+        model=shared.error_model if shared else None,
+    )
+    return replace(solution, error=error, shared=replace(solution.shared, error_model=model))
+
+
+def error_of_stored(job: Job, window: Window, *, coefficients: Array, basis: Array) -> ExpectedError:
+    """The error of a tile that was solved earlier. ``basis`` is in the HS image's units, and NaN marks no data."""
+    assert job.shared is not None
+    window = split_off_extremes(window, job.calibration)[0]
+    pair, present = make_pair(window, job.calibration, job.recipe.settings.dtype)
+    return expected_error(
+        Fused(coefficients, basis[:, job.calibration.hs.live] / job.calibration.scale),
+        pair=pair,
+        window=window,
+        calibration=job.calibration,
+        present=present,
+        differs=match(job.shared.matcher, pair) > Match.AGREES,
+        model=job.shared.error_model,
+    )[0]
 
 
 def _finished(

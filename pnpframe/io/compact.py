@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 import numpy as np
 
-from pnpframe.core.errors import require
-from pnpframe.io.factored import Factored, Leftover
+from pnpframe.core.errors import require, unknown
+from pnpframe.io.factored import Factored, FactoredError, Leftover
 from pnpframe.io.format import FORMAT_VERSION, Format, check_version
 from pnpframe.io.labelled import from_xarray, lazy_values
 from pnpframe.io.netcdf import AS_STORED, as_dataset, write_netcdf
-from pnpframe.io.raster import Raster
+from pnpframe.io.pixels import Transposed
+from pnpframe.io.raster import ErrorMap, Raster
 
 if TYPE_CHECKING:
     import xarray
 
 # The leftover is mostly zeros, which the quickest compression removes. Small chunks keep a strip cheap to read.
 _CHUNK_SIDE = 16
+_NAMES = ("cube", "coefficients", "error")
 
 
 class Compact(Format):
-    """The parts of a ``Factored`` cube. Format 1 has no leftover and no floors."""
+    """The parts of a ``Factored`` cube. Format 1 has no leftover and no floors, and only a fusion has an error."""
 
     extensions = (".pnp",)
 
@@ -32,6 +35,8 @@ class Compact(Format):
         dataset = xarray.open_dataset(path.resolve(), engine="h5netcdf", **AS_STORED)
         require("pnpframe_format" in dataset.attrs, f"{path} is not in pnpframe's compact form. Check its extension.")
         check_version(dataset.attrs["pnpframe_format"], path)
+        if name not in (None, *_NAMES):
+            raise unknown(f"variable in {path}:", name, _NAMES)
         stored = dataset["coefficients"]
         pixels = Factored(
             stored.variable,
@@ -39,12 +44,18 @@ class Compact(Format):
             dataset["constants"].values,
             leftover=_read_leftover(dataset) if "leftover" in dataset else None,
             floors=dataset["floors"].values if "floors" in dataset else None,
+            error=_read_error(dataset) if "error" in dataset else None,
         )
         coords = {key: values for key, values in dataset.coords.items() if "component" not in values.dims}
         blank = np.broadcast_to(np.zeros((), pixels.dtype), pixels.shape)
         attributes = {key: value for key, value in stored.attrs.items() if key != "_FillValue"}
         labelled = xarray.DataArray(blank, coords, ("band", "y", "x"), attrs=attributes)
-        return from_xarray(labelled).decoded(pixels)
+        cube = from_xarray(labelled).decoded(pixels)
+        if name != "error":
+            return cube
+        require(pixels.error, f"{path} holds no expected error. Fuse the pair again to get one.")
+        assert pixels.error is not None
+        return ErrorMap.of(cube, pixels.error.rms_map)
 
     def write(self, raster: Raster, path: Path) -> None:
         factored = getattr(raster.pixels, "pixels", raster.pixels)
@@ -60,6 +71,8 @@ class Compact(Format):
             dataset["floors"] = ("band", factored.floors)
         if factored.leftover is not None:
             _add_leftover(dataset, factored.leftover)
+        if factored.error is not None:
+            _add_error(dataset, factored.error)
         write_netcdf(dataset.drop_vars("cube").assign_attrs(pnpframe_format=FORMAT_VERSION), path)
 
 
@@ -80,3 +93,29 @@ def _add_leftover(dataset: xarray.Dataset, leftover: Leftover) -> None:
     dataset["leftover"].encoding = {"zlib": True, "complevel": 1, "shuffle": False, "chunksizes": chunks}
     dataset["coarse_row"] = ("y", leftover.rows)
     dataset["coarse_column"] = ("x", leftover.columns)
+
+
+def _read_error(dataset: xarray.Dataset) -> FactoredError:
+    summary = {
+        "rms": float(dataset["error_rms"]),
+        "bands": dataset["error_bands"].values.tolist(),
+        "interpolation": float(dataset["error_interpolation"]),
+    }
+    return FactoredError(rms_map=Transposed(dataset["error"].variable, (0, 1)), summary=summary.copy)
+
+
+def _add_error(dataset: xarray.Dataset, error: FactoredError) -> None:
+    import dask.array
+    from dask.delayed import delayed
+
+    cube = dataset["cube"]
+    units = {"units": cube.attrs["units"]} if "units" in cube.attrs else {}
+    dataset["error"] = (("y", "x"), lazy_values(Raster(error.rms_map))[0], units)
+    dataset["error"].encoding = dict(dataset["coefficients"].encoding)
+
+    arrays: Any = dask.array
+    summary = delayed(error.summary, name=f"error-{uuid4()}", traverse=False)()
+    for key, dims in (("rms", ()), ("bands", ("band",)), ("interpolation", ())):
+        shape = tuple(dataset.sizes[dim] for dim in dims)
+        values = arrays.from_delayed(delayed(np.asarray)(summary[key]), shape=shape, dtype=np.float64)
+        dataset[f"error_{key}"] = (dims, values, units)

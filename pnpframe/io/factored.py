@@ -1,5 +1,6 @@
 """A cube that is held as a few images and their spectra, and expanded one window at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +47,14 @@ class Leftover:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class FactoredError:
+    """A fused cube's expected error: a map of one band, and a function that returns ``Result.expected_error``."""
+
+    rms_map: Any
+    summary: Callable[[], dict[str, Any]]
+
+
 class Factored:
     """``cube[b] = max(floors[b], sum_k basis[k, b] coefficients[k] + constants[b] + interpolated leftover[b])``.
 
@@ -62,12 +71,14 @@ class Factored:
         *,
         leftover: Leftover | None = None,
         floors: Array | None = None,
+        error: FactoredError | None = None,
     ) -> None:
         self.coefficients = coefficients
         self.dtype = np.dtype(coefficients.dtype)
         self.basis = basis.astype(self.dtype)
         self.constants = constants.astype(self.dtype)
         self.leftover = leftover
+        self.error = error
         self.floors = None if floors is None else floors.astype(self.dtype)
         self.shape = (basis.shape[1], *coefficients.shape[1:])
 

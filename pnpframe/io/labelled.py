@@ -16,7 +16,7 @@ from pnpframe.io.arrays import from_array
 from pnpframe.io.cf import WAVELENGTH_NAMES, as_text, with_attributes
 from pnpframe.io.coordinates import location_of, on_map
 from pnpframe.io.pixels import Stacked, Transposed
-from pnpframe.io.raster import Bits, Raster
+from pnpframe.io.raster import Bits, ErrorMap, Raster
 from pnpframe.io.units import in_nanometres
 
 if TYPE_CHECKING:
@@ -170,6 +170,8 @@ def to_xarray(raster: Raster, values: Any) -> xarray.DataArray:
     if isinstance(raster, Bits):
         masks = np.array(raster.tags["flag_masks"].split(), np.uint8)
         array = array.squeeze("band", drop=True).rename("flags").assign_attrs(flag_masks=masks)
+    if isinstance(raster, ErrorMap):
+        array = array.squeeze("band", drop=True).rename("error").assign_attrs(long_name="expected RMS error")
     if raster.place or raster.crs:
         array = on_map(array, raster)
     if raster.files or raster.sources:

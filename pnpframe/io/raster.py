@@ -244,6 +244,24 @@ class Bits(Raster):
         return np.dtype(np.uint8)
 
 
+class ErrorMap(Raster):
+    """One band with the expected RMS error of a cube."""
+
+    @classmethod
+    def of(cls, cube: Raster, pixels: Any) -> Self:
+        """With the ``cube``'s units and location."""
+        return cls(
+            pixels,
+            units=cube.units,
+            nodata=math.nan,
+            crs=cube.crs,
+            transform=cube.transform,
+            location=cube.location,
+            band_names=("expected RMS error",),
+            label="the error map",
+        )
+
+
 def output_nodata(source: Raster, *, holes: bool) -> float | None:
     """The input's value, as float32 can hold it, or NaN if the result has holes and the input named no value."""
     if source.nodata is None:

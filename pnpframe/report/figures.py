@@ -11,6 +11,7 @@ from pnpframe.core.arrays import Array
 
 _LOSSLESS_PIXELS = 100_000
 _FEW_BANDS = 13
+_SHOWN_PERCENT = 99.5
 
 
 def _uri(buffer: BytesIO, kind: str) -> str:
@@ -43,9 +44,22 @@ def drawn(title: str, draw: Callable[[Any], bool]) -> str | None:
     return _rendered(axes) if draw(axes) else None
 
 
+def top_of_scale(values: Array) -> float:
+    """A few extreme values must not leave the rest of a map black."""
+    known = values[np.isfinite(values)]
+    return float(np.percentile(known, _SHOWN_PERCENT)) if known.size else 1.0
+
+
+def coloured(values: Array, top: float) -> Array:
+    """An RGBA picture of a map, in the colours of ``heat_map``. It is clear where a value is NaN."""
+    from matplotlib import colormaps
+
+    return np.asarray(colormaps["magma"](values / (top or 1), bytes=True))
+
+
 def heat_map(title: str, values: Array) -> str:
-    axes, known = _axes(title), values[np.isfinite(values)]
-    image = axes.imshow(values, "magma", vmin=0, vmax=float(np.percentile(known, 99.5)) if known.size else 1)
+    axes = _axes(title)
+    image = axes.imshow(values, "magma", vmin=0, vmax=top_of_scale(values))
     axes.figure.colorbar(image)
     axes.set_axis_off()
     return _rendered(axes)

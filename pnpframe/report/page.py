@@ -11,6 +11,7 @@ import numpy as np
 
 from pnpframe.api.pictures import FALSE_COLOUR, TRUE_COLOUR, before, colour_bands, picked, step_for, stretched
 from pnpframe.api.result import Result
+from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError
 from pnpframe.core.threads import limit_threads
 from pnpframe.fusion.corrections.framework.scene import CorrectedScene
@@ -19,6 +20,7 @@ from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.fusion.pairing import make_pair
 from pnpframe.fusion.parameters import Radiometry
 from pnpframe.fusion.tiling.tiled import sample_of
+from pnpframe.fusion.uncertainty.sums import rounded
 from pnpframe.io.raster import Raster
 from pnpframe.io.saving import Destination
 from pnpframe.report import figures
@@ -26,6 +28,8 @@ from pnpframe.report.curves import passbands
 from pnpframe.report.spectra import packed_spectra
 from pnpframe.report.views import difference_maps, mismatch_overlay, ms_bands
 
+# In characters. A longer name gives way to the band's wavelength, and without one is cut to the second figure.
+_SHORT_NAME = 20
 _LONGEST_NAME = 60
 
 
@@ -60,6 +64,10 @@ def _content(result: Result, scene: Scene) -> dict[str, Any]:
     labels = _band_labels(fused)
     ms = picked(scene.ms, ms_bands(scene.ms), step)
     differences = None if result._matches is None else mismatch_overlay(result._matches, scene, step)
+    assert result._error is not None, "a fusion has one"
+    error = picked(result._error, [0], step)[0]
+    colours = _colour_views(fused, scene, labels=labels, step=step)
+    colours["error"] = colours["true"] | _error_view(error, fused.units)
     shown_elsewhere = {"convergence", "diagnosis", *(found["name"] for found in result.corrections or ())}
     return {
         "version": version("pnpframe"),
@@ -70,12 +78,12 @@ def _content(result: Result, scene: Scene) -> dict[str, Any]:
         "corrections": result.corrections or [],
         "flaws": _flaw_plots(scene),
         "certificate": result.certificate,
-        "plots": _plots(result, scene, step),
+        "plots": {"Expected error": figures.heat_map("Expected RMS error", error), **_plots(result, scene, step)},
         "guessed_colours": fused.wavelengths is None,
         "differences": figures.picture(differences) if differences is not None and differences.any() else None,
         "command": shlex.join(result._command),
         "data": {
-            "colours": _colour_views(fused, scene, labels=labels, step=step),
+            "colours": colours,
             "ms": figures.picture(stretched(ms, ms)),
             "pictureStep": step,
             "labels": labels,
@@ -84,7 +92,8 @@ def _content(result: Result, scene: Scene) -> dict[str, Any]:
             "offset": scene.offset,
             "units": fused.units,
             "wavelengths": None if fused.wavelengths is None else fused.wavelengths.tolist(),
-            **packed_spectra(fused, scene),
+            "errorProfile": _error_profile(result.expected_error or {}),
+            **packed_spectra(fused, scene, result._error),
         },
     }
 
@@ -102,6 +111,19 @@ def _colour_views(fused: Raster, scene: Scene, *, labels: list[str], step: int) 
         }
         for (kind, shown), first, second in zip(chosen.items(), coarse, sharp, strict=True)
     }
+
+
+def _error_view(error: Array, units: str | None) -> dict[str, str]:
+    top = figures.top_of_scale(error)
+    scale = f"from 0 (black) to {rounded(top)}{f' {units}' if units else ''} (yellow)"
+    return {"after": figures.picture(figures.coloured(error, top)), "bands": scale}
+
+
+def _error_profile(expected_error: dict[str, Any]) -> list[float]:
+    """Each band's expected error over that of all bands, and 0 for one that has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.divide(expected_error["bands"], expected_error["rms"])
+    return [round(float(share), 4) for share in np.nan_to_num(shares, posinf=0)]
 
 
 def _flaw_plots(scene: Scene) -> dict[str, str]:
@@ -137,8 +159,9 @@ def _response_plot(scene: Scene, calibration: Calibration) -> str:
 
 def _band_labels(raster: Raster) -> list[str]:
     def label(band: int) -> str:
-        if raster.band_names and raster.band_names[band]:
-            return raster.band_names[band][:_LONGEST_NAME]
-        return f"band {band + 1}" if raster.wavelengths is None else f"{raster.wavelengths[band]:.0f} nm"
+        name = raster.band_names[band] if raster.band_names else ""
+        if raster.wavelengths is not None and not 0 < len(name) <= _SHORT_NAME:
+            return f"{raster.wavelengths[band]:.0f} nm"
+        return name[:_LONGEST_NAME] or f"band {band + 1}"
 
     return [label(band) for band in range(raster.shape[0])]

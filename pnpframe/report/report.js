@@ -8,7 +8,7 @@ const bandCount = data.labels.length;
 
 // ---- The packed cubes
 
-for (const cube of [data.fused, data.hs]) {
+for (const cube of [data.fused, data.hs, data.error]) {
   cube.codes = bytes(cube.codes);
   cube.live = new Set(cube.live);
   cube.exceptions = new Map();
@@ -57,9 +57,23 @@ function ticks(low, high, least = 0) {
   return Array.from({ length: last - first + 1 }, (_, k) => Number(((first + k) * step).toPrecision(12)));
 }
 
-function plot(spectra) {
+// The bands of each run of finite values.
+function runs(values) {
+  const found = [];
+  values.forEach((level, band) => {
+    if (!Number.isFinite(level)) return;
+    if (!Number.isFinite(values[band - 1])) found.push([]);
+    found.at(-1).push(band);
+  });
+  return found;
+}
+
+// `spread` is drawn on either side of the fused spectrum.
+function plot(spectra, spread) {
   get("spectrum").replaceChildren();
-  const known = Object.values(spectra).flat().filter(Number.isFinite);
+  const least = spectra.fused.some((level) => level < 0) ? -Infinity : 0;
+  const edges = [-1, 1].map((side) => spectra.fused.map((level, band) => Math.max(level + side * spread[band], least)));
+  const known = [...Object.values(spectra), ...edges].flat().filter(Number.isFinite);
   if (!known.length) return draw("text", { x: 220, y: 150 }, "No data here");
   const places = data.wavelengths ?? data.labels.map((_, band) => band + 1);
   const left = Math.min(...places), right = Math.max(...places);
@@ -75,6 +89,11 @@ function plot(spectra) {
   }
   draw("text", { x: 280, y: 294, "text-anchor": "middle" },
     (data.wavelengths ? "wavelength (nm)" : "band") + (data.units ? `; values in ${data.units}` : ""));
+  const outlines = runs(edges[0]).map((bands) => {
+    const points = (side) => bands.map((band) => `${x(places[band])},${y(edges[side][band])}`);
+    return `M${[...points(0), ...points(1).reverse()].join("L")}Z`;
+  });
+  draw("path", { d: outlines.join(""), class: "spread", "data-values": spread.map((v) => v.toPrecision(5)).join() });
   for (const [name, values] of Object.entries(spectra)) {
     const steps = values.map((level, band) =>
       Number.isFinite(level) ? `${Number.isFinite(values[band - 1]) ? "L" : "M"}${x(places[band])},${y(level)}h0` : "");
@@ -90,7 +109,8 @@ function choose(row, column) {
   const spectrum = (name) => data.labels.map((_, band) => value(data[name], pixels[name], band));
   marked = [i * data.step, j * data.step];
   get("pixel").textContent = `at row ${marked[0]}, column ${marked[1]}`;
-  plot({ hs: spectrum("hs"), fused: spectrum("fused") });
+  const error = stored(data.error, pixels.fused, 0);
+  plot({ hs: spectrum("hs"), fused: spectrum("fused") }, data.errorProfile.map((share) => 2 * share * error));
   layOut();
 }
 
@@ -130,6 +150,7 @@ function refresh(event) {
   const sources = { before: picked("input") === "ms" ? data.ms : view.before, after: view.after };
   for (const [side, source] of Object.entries(sources)) if (get(side).src !== source) get(side).src = source;
   get("left").textContent = `${picked("input").toUpperCase()} input`;
+  get("right").textContent = picked("colour") === "error" ? "expected error" : "fused";
   get("bands").textContent = view.bands;
   const step = single ? data.step : data.pictureStep;
   get("thinning").textContent = step > 1 ? `One pixel in ${step} is shown along each axis.` : "";

@@ -20,13 +20,13 @@ _SAMPLE_PIXELS = 20_000
 _NONE = 65535
 
 
-def packed_spectra(fused: Raster, scene: Scene) -> dict[str, Any]:
-    """If the HS image is too large to store, both cubes are kept at the same MS pixels."""
+def packed_spectra(fused: Raster, scene: Scene, error: Raster) -> dict[str, Any]:
+    """If the HS image is too large to store, both cubes are kept at the same MS pixels, as the ``error`` map is."""
     bands, rows, columns = fused.shape
     depth = min(bands, _COMPONENTS)
     matched = depth * math.prod(scene.hs.shape[1:]) > _VALUES
     step = 1
-    while depth * math.ceil(rows / step) * math.ceil(columns / step) > _VALUES and step < max(rows, columns):
+    while (depth + 1) * math.ceil(rows / step) * math.ceil(columns / step) > _VALUES and step < max(rows, columns):
         step += 1
 
     if matched:
@@ -39,6 +39,7 @@ def packed_spectra(fused: Raster, scene: Scene) -> dict[str, Any]:
         "matched": matched,
         "fused": _compressed(thinned(fused, step, lambda x, _: x)),
         "hs": _compressed(hs),
+        "error": _coded(thinned(error, step, lambda x, _: x)),
     }
 
 

@@ -152,10 +152,10 @@ def _imputed(spectra: Array) -> Array:
     return spectra
 
 
-def spectra_of(x: Array, valid: Array | None, dtype: type = np.float64) -> Array:
-    """A bounded number of the valid pixels, one per column."""
+def spectra_of(x: Array, valid: Array | None, dtype: type = np.float64, *, most: int = _MOST_PIXELS) -> Array:
+    """At ``most`` so many of the valid pixels, one per column."""
     flat = x.reshape(len(x), -1)
     index = np.arange(flat.shape[1]) if valid is None else np.flatnonzero(valid)
-    if len(index) > _MOST_PIXELS:
-        index = np.sort(np.random.default_rng(0).choice(index, _MOST_PIXELS, replace=False))
+    if len(index) > most:
+        index = np.sort(np.random.default_rng(0).choice(index, most, replace=False))
     return flat.take(index, 1).astype(dtype, copy=False)

@@ -93,7 +93,11 @@ class Grid:
             mode = "grid-wrap" if self.boundary == "wrap" else "reflect"
             for axis in (1, 2):
                 y = spline_filter1d(y, order=3, axis=axis, output=y.dtype, mode=mode)
-        return apply_pair(*self._interpolation(b_spline if spline else cubic), np.ascontiguousarray(y))
+        return apply_pair(*(self._interpolation(b_spline) if spline else self._cubic), np.ascontiguousarray(y))
+
+    @cached_property
+    def _cubic(self) -> tuple[AxisMatrix, AxisMatrix]:
+        return self._interpolation(cubic)
 
     def _interpolation(self, kernel: Callable[[Array], Array]) -> tuple[AxisMatrix, AxisMatrix]:
         rows, columns = (
@@ -106,7 +110,7 @@ class Grid:
 
     def round_trip(self) -> Callable[[Array], Array]:
         """``A`` after ``upsample``, computed on the HS grid alone."""
-        up_rows, up_columns = self._interpolation(cubic)
+        up_rows, up_columns = self._cubic
         terms = [(rows.after(up_rows), columns.after(up_columns)) for rows, columns in self.sampling().terms]
         return lambda y: np.sum([apply_pair(*term, y) for term in terms], 0)
 

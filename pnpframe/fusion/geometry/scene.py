@@ -59,6 +59,10 @@ class Window:
         The HS pixels at which the two images show different things. Nothing is estimated from them.
     ms_guessed : array of bool, optional
         The MS pixels in which a value was lost, and comes from the HS image.
+    hs_doubt : array, optional
+        At each HS pixel, the variance of the error that corrections may have left, averaged over the bands.
+    ms_doubt : float, default 0
+        The variance of the error that they may have left in the fine MS detail, over that of this detail.
     """
 
     hs: Array
@@ -74,6 +78,12 @@ class Window:
     border: Array
     disagrees: Array | None = None
     ms_guessed: Array | None = None
+    hs_doubt: Array | None = None
+    ms_doubt: float = 0.0
+
+    def doubting(self, variances: Array) -> Self:
+        """With these ``variances`` added to ``hs_doubt``."""
+        return replace(self, hs_doubt=variances if self.hs_doubt is None else self.hs_doubt + variances)
 
     def trusted_ms(self, valid: Array) -> Array:
         """Those of the ``valid`` MS pixels that show what the MS sensor saw."""

@@ -1,9 +1,15 @@
 """From a method's coefficients back to a cube with the HS image's bands and units, on the MS image's grid."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
+from pnpframe.fusion.estimation.bands import Bands
 from pnpframe.fusion.solved import Solved
 from pnpframe.fusion.solving import Job
+from pnpframe.io.factored import FactoredError
 from pnpframe.io.raster import Raster, output_nodata
 
 
@@ -12,8 +18,16 @@ def restore(job: Job, solved: Solved) -> Raster:
     constants = job.calibration.hs.constants
     # Tiles are not read just to find out, so a tiled result may always have holes.
     complete = solved.tiles is None and not np.isnan(solved.coefficients[0]).any() and not np.isnan(constants).any()
+    pixels = solved.pixels(job)
+    summary: Callable[[], dict[str, Any]]
+    if solved.tiles:
+        summary = _SummaryOfTiles(solved.coefficients, job.calibration.hs)
+    else:
+        assert solved.error_sums is not None
+        summary = solved.error_sums.expected_error(job.calibration.hs).copy
+    pixels.error = FactoredError(rms_map=solved.error_map, summary=summary)
     return Raster(
-        solved.pixels(job),
+        pixels,
         wavelengths=hs.wavelengths,
         fwhm=hs.fwhm,
         band_names=hs.band_names,
@@ -26,3 +40,15 @@ def restore(job: Job, solved: Solved) -> Raster:
         colours=hs.colours,
         label="the result",
     )
+
+
+@dataclass(frozen=True)
+class _SummaryOfTiles:
+    """The cube is written while its tiles are solved, so this is asked late, and waits for all of them."""
+
+    store: Any
+    bands: Bands
+
+    def __call__(self) -> dict[str, Any]:
+        summary: dict[str, Any] = self.store.error_sums().expected_error(self.bands)
+        return summary

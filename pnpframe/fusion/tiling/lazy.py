@@ -1,5 +1,6 @@
 """Tiles that are solved only when they are asked for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pnpframe.fusion.solving import Job, Solution, expanded
 from pnpframe.fusion.tiling.scheduling import same, task
 from pnpframe.fusion.tiling.store import TileStore
 from pnpframe.fusion.tiling.tiles import Plan, Tile, core_within, solve_tile, solve_with_overlap
+from pnpframe.io.factored import Factored
 from pnpframe.io.pixels import Key
 from pnpframe.verify.certificate import Certificate
 
@@ -20,19 +22,34 @@ def _check(tile: Tile, certificate: Certificate | None, promised: bool) -> None:
         warn(f"Tile {tile.name}: {certificate.verdict}")
 
 
-def _tile_cube(job: Job, tile: Tile, promised: bool) -> Array:
-    """The spectra of one tile. Its own overlap stands in for its neighbours, so that they need not be solved."""
+def _solved(job: Job, tile: Tile, promised: bool) -> tuple[Factored, Array] | None:
+    """The cube of a tile's whole window, and the error map of its core. None if it has no data."""
     _, solution = solve_with_overlap(job, tile, 1)
     if solution is None:
-        return np.full((job.scene.hs.shape[0], *tile.shape), np.nan, job.recipe.settings.dtype)
+        return None
     _check(tile, solution.fused.certificate, promised)
     basis = job.calibration.in_hs_units(solution.basis)
     pixels = expanded(job, solution.coefficients, basis=basis, leftover=solution.leftover, grid=solution.pair.grid)
-    return pixels[(slice(0, pixels.shape[0]), *core_within(tile))]
+    assert solution.error is not None
+    return pixels, solution.error.rms_map(core_within(tile))
+
+
+def _tile_cube(solved: tuple[Factored, Array] | None, tile: Tile, bands: int, dtype: Any) -> Array:
+    """The spectra of one tile. Its own overlap stands in for its neighbours, so that they need not be solved."""
+    if solved is None:
+        return np.full((bands, *tile.shape), np.nan, dtype)
+    return solved[0][(slice(0, bands), *core_within(tile))]
+
+
+def _tile_error(solved: tuple[Factored, Array] | None, tile: Tile, bands: int, dtype: Any) -> Array:
+    return np.full((bands, *tile.shape), np.nan, dtype) if solved is None else solved[1]
 
 
 class LazyStore(TileStore):
-    """``cube`` solves tiles one by one. Reading it as pixels solves them all, once."""
+    """``cube`` and ``error`` solve tiles one by one, and share that work if they are computed together.
+
+    Reading it as pixels solves all tiles, once.
+    """
 
     def __init__(self, job: Job, plan: Plan, sample: Solution) -> None:
         shape = (len(sample.coefficients), *job.scene.shape)
@@ -41,15 +58,23 @@ class LazyStore(TileStore):
         self._rows = plan.rows
         self._bands = job.scene.hs.shape[0]
         self._promised = bool(sample.fused.certificate and sample.fused.certificate.guaranteed)
+        self._solving = {tile.name: task(_solved, self._job, tile, self._promised) for tile in self.tiles}
 
     def cube(self) -> Any:
+        return self._blocks(_tile_cube, bands=self._bands, dtype=self.dtype)
+
+    def error(self) -> Any:
+        return self._blocks(_tile_error, bands=1, dtype=np.dtype(np.float32))
+
+    def _blocks(self, part: Callable[..., Array], *, bands: int, dtype: np.dtype[Any]) -> Any:
+        """A Dask array of one ``part`` of each solved tile."""
         import dask.array
 
         arrays: Any = dask.array
 
         def block(tile: Tile) -> Any:
-            solving = task(_tile_cube, self._job, tile, self._promised)
-            return arrays.from_delayed(solving, shape=(self._bands, *tile.shape), dtype=self.dtype)
+            values = task(part, self._solving[tile.name], tile, bands, dtype)
+            return arrays.from_delayed(values, shape=(bands, *tile.shape), dtype=dtype)
 
         return arrays.block([[block(tile) for tile in row] for row in self._rows])
 

@@ -3,7 +3,7 @@
 import json
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,12 @@ from pnpframe.core.arrays import Array
 from pnpframe.core.errors import warn
 from pnpframe.fusion.tiling.checkpoints import Inherited, open_manifest, write_json
 from pnpframe.fusion.tiling.tiles import SolvedTile, Tile, TileRecord
+from pnpframe.fusion.uncertainty.sums import ErrorSums
 from pnpframe.io.pixels import Key, shared_part
 from pnpframe.io.saving import replace_own
 
 # The file of each layer, after the tile's name. The coefficients come last, as their file marks a begun run.
-_SUFFIXES = {"leftover": ".leftover.npy", "matches": ".matches.npy", "coefficients": ".npy"}
+_SUFFIXES = {"leftover": ".leftover.npy", "matches": ".matches.npy", "error": ".error.npy", "coefficients": ".npy"}
 # Not of each store, which must stay picklable.
 _arrival = threading.Condition()
 
@@ -90,10 +91,11 @@ class TileStore:
                 return
             layers = {name: self.load(tile, name) for name in fields.get("layers", ["coefficients"])}
             fits = layers.pop("coefficients").shape == (components.stop - components.start, *tile.shape)
+            fits &= "error" not in layers or layers.pop("error").shape == (1, *tile.shape)
             coarse = tuple(span.stop - span.start for span in tile.coarse)  # which follows from the estimated shift
             if fits and all(layer.shape[1:] == coarse for layer in layers.values()):
                 self.records[tile.name] = TileRecord.from_dict(fields)
-        except (OSError, ValueError, EOFError, KeyError):
+        except (OSError, ValueError, EOFError, KeyError, TypeError):
             pass  # not finished, so it is solved again
         if self._inherited and tile.name not in self.records:
             self._inherited = self._inherited.without(tile.name, folder)
@@ -110,6 +112,21 @@ class TileStore:
         with _arrival:
             self.records[tile.name] = solved.record if solved else None
             _arrival.notify_all()
+
+    def add_error(self, tile: Tile, rms_map: Array, sums: ErrorSums) -> None:
+        """Complete a resumed tile that was stored without its expected error."""
+        record = self.records[tile.name]
+        assert self.folder is not None
+        assert record is not None
+        replace_own(self.folder / f"{tile.name}{_SUFFIXES['error']}", partial(np.save, arr=rms_map))
+        record = self.records[tile.name] = replace(record, error=sums)
+        layers = [name for name in _SUFFIXES if self.has(tile, name)]
+        write_json(self.folder / f"{tile.name}.json", record.to_dict() | {"layers": layers})
+
+    def error_sums(self) -> ErrorSums:
+        """Of the whole scene, once all its tiles are solved."""
+        solved = [self.records[tile.name] for tile in self.tiles if self.has(tile, "error")]
+        return ErrorSums.total([record.error for record in solved if record and record.error])
 
     def load(self, tile: Tile, layer: str) -> Array:
         if self.folder is None:
@@ -153,3 +170,24 @@ class CoarseLayer:
                 into, source = overlap
                 out[:, *into] = self.store.load(tile, self.name)[bands, *source]
         return out
+
+
+@dataclass(frozen=True)
+class ErrorLayer:
+    """The expected RMS error of a store's tiles, as ``Raster.pixels`` of one band. It is NaN where no tile has data."""
+
+    store: TileStore
+    dtype = np.dtype(np.float32)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (1, *self.store.shape[1:])
+
+    def __getitem__(self, key: Key) -> Array:
+        bands, *window = key
+        out = np.full([1, *(part.stop - part.start for part in window)], np.nan, self.dtype)
+        for tile in self.store.tiles:
+            if (overlap := shared_part(window, tile.core)) and self.store.has(tile, "error"):
+                into, source = overlap
+                out[:, *into] = self.store.load(tile, "error")[:, *source]
+        return out[bands]

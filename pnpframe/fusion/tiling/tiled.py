@@ -7,16 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pnpframe.core.arrays import Array
 from pnpframe.core.progress import Progress
 from pnpframe.core.threads import thread_count
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.solved import SOLVING_BEGINS, SOLVING_ENDS, Solved, TileCounts
-from pnpframe.fusion.solving import Job, Solution, solve_window
+from pnpframe.fusion.solving import Job, Solution, error_of_stored, solve_window
 from pnpframe.fusion.tiling.checkpoints import Checkpoints
 from pnpframe.fusion.tiling.lazy import LazyStore
 from pnpframe.fusion.tiling.scheduling import on_cluster, on_threads
-from pnpframe.fusion.tiling.store import CoarseLayer, TileStore
-from pnpframe.fusion.tiling.tiles import Plan, SolvedTile, Tile
+from pnpframe.fusion.tiling.store import CoarseLayer, ErrorLayer, TileStore
+from pnpframe.fusion.tiling.tiles import Plan, SolvedTile, Tile, core_within
 from pnpframe.io.raster import Raster
 from pnpframe.verify.certificate import Certificate
 
@@ -49,13 +50,25 @@ def solve_tiled(
     solved = Solved.of(job, sample)
     if plan.lazy:
         lazy = LazyStore(job, plan, sample)
-        return replace(solved, coefficients=lazy, leftover=_leftover(lazy, job), matches=None, tiles=counts)
+        assert sample.error is not None
+        return replace(
+            solved,
+            coefficients=lazy,
+            leftover=_leftover(lazy, job),
+            matches=None,
+            tiles=counts,
+            error_map=ErrorLayer(lazy),
+            # The seams between the sample's windows are no part of the scene.
+            error_sums=sample.error.sums(window.grid.nearest(window.usable)),
+        )
 
     shape = (len(sample.coefficients), *job.scene.shape)
     store = TileStore(plan.tiles, shape, sample.coefficients.dtype, folder=checkpoints.folder if checkpoints else None)
     basis = store.resume(checkpoints.identity(job.scene), solved.basis) if checkpoints else solved.basis
     resumed = len(store.records)
+    _complete_errors(store, job, basis)
     solved = replace(solved, coefficients=store, leftover=_leftover(store, job), basis=basis, tiles=counts)
+    solved = replace(solved, error_map=ErrorLayer(store))
     with ThreadPoolExecutor(1) as pool:
         try:
             reading = pool.submit(copy_context().run, meanwhile, solved)
@@ -74,7 +87,21 @@ def solve_tiled(
         converged=all(record.converged for record in records),
         certificate=Certificate.of_tiles([record.certificate for record in records]),
         tiles=replace(counts, resumed=resumed, skipped=counts.count - len(records)),
+        error_sums=store.error_sums(),
     )
+
+
+def _complete_errors(store: TileStore, job: Job, basis: Array) -> None:
+    """Resumed tiles of an earlier release have no expected error. It is found without solving them again."""
+    for tile in store.tiles:
+        record = store.records.get(tile.name)
+        if record is None or record.error is not None:
+            continue
+        window, core = job.scene.observe(*tile.window), core_within(tile)
+        coefficients = np.full((len(basis), *window.grid.shape), np.nan, store.dtype)
+        coefficients[:, *core] = store[(slice(None), *tile.core)]
+        error = error_of_stored(job, window, coefficients=coefficients, basis=basis)
+        store.add_error(tile, error.rms_map(core), error.sums(core))
 
 
 def _coarse_shape(job: Job) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from pnpframe.fusion.estimation.subspace import LARGEST_RANK
 from pnpframe.fusion.estimation.unexplained import MOST_FIELDS
 from pnpframe.fusion.geometry.scene import Scene, Window
 from pnpframe.fusion.solving import Job, Recipe, Solution, solve_window
+from pnpframe.fusion.uncertainty.sums import ErrorSums
 from pnpframe.verify.certificate import Certificate
 
 # In MS pixels. Smaller tiles spend their time on overlaps, and larger ones fall out of the cache.
@@ -63,18 +64,29 @@ class Plan:
 
 @dataclass(frozen=True)
 class TileRecord:
-    """How the iteration went in one tile."""
+    """How the iteration went in one tile, and its expected error. A tile of an earlier release has none."""
 
     history: tuple[float, ...]
     converged: bool
     certificate: Certificate
+    error: ErrorSums | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        return {"history": list(self.history), "converged": self.converged, "certificate": self.certificate.to_dict()}
+        return {
+            "history": list(self.history),
+            "converged": self.converged,
+            "certificate": self.certificate.to_dict(),
+            "error": self.error and self.error.to_dict(),
+        }
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> "TileRecord":
-        return cls(tuple(fields["history"]), fields["converged"], Certificate.from_dict(fields["certificate"]))
+        return cls(
+            history=tuple(fields["history"]),
+            converged=fields["converged"],
+            certificate=Certificate.from_dict(fields["certificate"]),
+            error=ErrorSums(**fields["error"]) if fields.get("error") else None,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +96,7 @@ class SolvedTile:
     coefficients: Array
     leftover: Array | None
     matches: Array
+    error: Array
     record: TileRecord
 
 
@@ -168,11 +181,17 @@ def solve_tile(job: Job, tile: Tile, threads: int) -> SolvedTile | None:
         (index >= core.start) & (index < core.stop) for index, core in zip(window.lattice, tile.coarse, strict=True)
     ]
     coarse = np.ix_(*in_core)
+    core = core_within(tile)
+    assert solution.error is not None
     return SolvedTile(
-        coefficients=np.ascontiguousarray(solution.coefficients[:, *core_within(tile)]),
+        coefficients=np.ascontiguousarray(solution.coefficients[:, *core]),
         leftover=None if solution.leftover is None else np.ascontiguousarray(solution.leftover[:, *coarse]),
         matches=solution.matches[None, *coarse],
+        error=solution.error.rms_map(core),
         record=TileRecord(
-            fused.history, fused.converged, fused.certificate or Certificate.without_theorem("the method")
+            history=fused.history,
+            converged=fused.converged,
+            certificate=fused.certificate or Certificate.without_theorem("the method"),
+            error=solution.error.sums(core),
         ),
     )

@@ -1,0 +1,186 @@
+"""The expected squared error of any result Z, at each pixel and averaged over the bands.
+
+If the scene X is the reference estimate M plus an independent error of variance V, then
+
+    E |Z - X|^2 = |Z - M|^2 + V.
+
+The first term is measured, and is all that depends on the method. V is read on the HS grid, and spread over the MS grid
+by the MS image's texture. Weights that are called fitted come from three scenes, as docs/error.md describes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.geometry.scene import Window
+from pnpframe.fusion.methods.interface import Fused, Pair
+from pnpframe.fusion.uncertainty.error_model import (
+    FILL_DISTANCES,
+    NOISE_IN_INTERPOLATION,
+    ErrorModel,
+    emphasis_of,
+    mismatch_of,
+    unpredicted_of,
+)
+from pnpframe.fusion.uncertainty.reference import NOISE_IN_DETAIL, Estimate, Reference, detail_of, energy, metric_of
+from pnpframe.operators.filters import local_maximum
+
+# Fitted. It is above 1 since local gains are fitted to the very residual that is read.
+_UNPREDICTED_WEIGHT = 1.35
+# Fitted. Two guesses at the unknown detail are added, and part of each is a cloud's, which is softer than the ground's.
+_SET_ASIDE_WEIGHT = 0.35
+# Gaussian widths in HS pixels: of the window in which V is read, and of that which stands in where nothing can be.
+_WINDOW = 0.7
+_STAND_IN_WINDOW = 1.5
+# So many pixels at a time stay in the cache.
+_CHUNK_PIXELS = 4096
+# The share of each band in the departure is measured on about so many pixels.
+_SAMPLED_PIXELS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowError:
+    """Expected squared errors, in the units of ``Pair.hs`` and averaged over its bands.
+
+    Parameters
+    ----------
+    result, interpolation : array of shape (rows, columns)
+        Of the result, and of the cubic interpolation of the HS image.
+    reference : array of shape (rows, columns)
+        V, which is that of the reference estimate.
+    profile : array of shape (HS bands,)
+        Each band's squared error over the mean of all.
+    """
+
+    result: Array
+    interpolation: Array
+    reference: Array
+    profile: Array
+
+
+def window_error(
+    model: ErrorModel, estimate: Estimate, fused: Fused, *, pair: Pair, window: Window, scale: float, counted: Array
+) -> WindowError:
+    """The errors on one window.
+
+    ``scale`` is the HS value that the pair has as 1. The profile of the bands is that of the ``counted`` MS pixels.
+    """
+    reference, valid = model.reference, pair.comparable()
+    predicted = _predicted(reference, estimate)
+    unpredicted = _completed(unpredicted_of(reference, estimate, pair), valid)
+    unpredicted = _UNPREDICTED_WEIGHT * model.fine_per_coarse * unpredicted
+    mismatch = model.mismatch_share * _completed(mismatch_of(reference, estimate, pair), valid)
+    if window.hs_doubt is not None:
+        mismatch = mismatch + window.hs_doubt / scale**2 * _hs_valid(pair)
+
+    # V in two parts, which differ in their bands: what the MS image cannot predict, and what it predicts wrongly.
+    emphasis = emphasis_of(estimate.fine, model.texture)
+    floor = emphasis * (float(model.floor.mean()) / model.mean_emphasis)
+    emphasis /= model.emphasis_at_errors
+    unseen = emphasis * _on_ms_grid(unpredicted, pair) + _filled(model, pair)
+    wrong = emphasis * _on_ms_grid(mismatch, pair) + window.ms_doubt * predicted
+    # Either image may be the one at fault, and interpolation does not use the MS image.
+    spared = wrong / 2
+    if (unknown := _untrusted(pair, window)).any():
+        # There the scene's detail is unknown, and what the MS image still predicts may be its own.
+        wrong += _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, pair) + predicted)
+        predicted *= ~unknown
+    variance = unseen + wrong + floor
+
+    departure, bands = _departure(fused, reference, estimate, pair=pair, counted=counted)
+    bands += model.floor
+    bands += unseen[counted].mean() * _relative(reference.unpredicted @ reference.basis**2)
+    bands += wrong[counted].mean() * _relative(model.predicted)
+
+    # Interpolation departs from the reference by the predicted detail, and by the noise and the blur that it keeps.
+    kept_noise = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * _hs_valid(pair) + model.outside
+    return WindowError(
+        result=variance + departure,
+        interpolation=variance - spared + predicted + NOISE_IN_INTERPOLATION * _on_ms_grid(kept_noise, pair),
+        reference=variance,
+        profile=_relative(bands),
+    )
+
+
+def _hs_valid(pair: Pair) -> Array:
+    return np.ones(pair.hs.shape[1:], bool) if pair.hs_valid is None else pair.hs_valid
+
+
+def _relative(variances: Array) -> Array:
+    mean = variances.mean()
+    return np.asarray(variances / mean) if 0 < mean < np.inf else np.ones(len(variances))
+
+
+def _on_ms_grid(variances: Array, pair: Pair) -> Array:
+    return np.asarray(np.maximum(pair.upsample(smoothed(variances[None].astype(np.float32), _WINDOW))[0], 0))
+
+
+def _completed(variances: Array, valid: Array) -> Array:
+    """With the mean of the ``valid`` pixels around at each of the others."""
+    if valid.all():
+        return variances
+    return np.where(valid, variances, smoothed(variances, _STAND_IN_WINDOW, valid))
+
+
+def _predicted(reference: Reference, estimate: Estimate) -> Array:
+    """At each MS pixel, the mean square over the bands of the fine detail that the MS image predicts."""
+    basis = np.vstack([reference.ms_basis, reference.basis[: len(estimate.local)]])
+    return energy(metric_of(basis), np.concatenate([estimate.fine, estimate.local_fine]))
+
+
+def _untrusted(pair: Pair, window: Window) -> Array:
+    """The MS pixels that are set aside, missing, or filled in."""
+    trusted = pair.trusted_ms()
+    unknown = np.zeros(pair.grid.shape, bool) if trusted is None else ~trusted
+    return unknown if window.ms_guessed is None else unknown | window.ms_guessed
+
+
+def _all_detail(model: ErrorModel, estimate: Estimate, pair: Pair) -> Array:
+    """At each MS pixel, the variance of the scene's fine detail, by the HS image alone."""
+    metric = metric_of(model.reference.basis)
+    detail = energy(metric, detail_of(estimate.components, _hs_valid(pair))) - NOISE_IN_DETAIL * np.sum(metric**2)
+    return model.fine_per_coarse * _on_ms_grid(np.maximum(detail, 0), pair)
+
+
+def _filled(model: ErrorModel, pair: Pair) -> Array | float:
+    """Where the HS image has no valid pixel, the unpredicted part is that of the nearest. It errs by the variogram."""
+    if pair.hs_valid is None:
+        return 0.0
+    distances = np.zeros(pair.hs_valid.shape)
+    reached = pair.hs_valid
+    for _ in range(FILL_DISTANCES[-1]):
+        distances += ~reached
+        reached = local_maximum(reached)
+    return pair.grid.nearest(np.interp(distances, FILL_DISTANCES, model.variogram).astype(np.float32))
+
+
+def _departure(
+    fused: Fused, reference: Reference, estimate: Estimate, *, pair: Pair, counted: Array
+) -> tuple[Array, Array]:
+    """The mean of ``(Z - M)^2`` over the bands at each pixel, and over the ``counted`` pixels in each band."""
+    from_hs = pair.upsample(estimate.rest)
+    from_hs[: len(estimate.local)] += estimate.local
+    flat = [image.reshape(len(image), -1) for image in (fused.coefficients, from_hs, estimate.sharp)]
+    own_basis = np.eye(len(pair.hs)) if fused.basis is None else fused.basis
+    basis = np.vstack([own_basis, -reference.basis, -reference.ms_basis])
+
+    # Z - M has few components, unless the method returned every band.
+    metric = metric_of(basis) if fused.basis is not None else basis[len(own_basis) :].T / np.sqrt(len(own_basis))
+    metric = metric.astype(estimate.sharp.dtype)
+    squares = np.empty(counted.size, np.float32)
+    for start in range(0, counted.size, _CHUNK_PIXELS):
+        chunk = [image[:, start : start + _CHUNK_PIXELS] for image in flat]
+        if fused.basis is None:
+            difference = chunk[0] / len(own_basis) ** 0.5 + metric @ np.concatenate(chunk[1:])
+        else:
+            difference = metric @ np.concatenate(chunk, dtype=metric.dtype)
+        squares[start : start + _CHUNK_PIXELS] = np.einsum("kp,kp->p", difference, difference)
+
+    # Pixels are drawn in proportion to their squares, so that a few large ones are not missed.
+    running = np.cumsum(np.where(counted.ravel() & np.isfinite(squares), squares, 0), dtype=np.float64)
+    drawn = np.searchsorted(running, running[-1] * (np.arange(_SAMPLED_PIXELS) + 0.5) / _SAMPLED_PIXELS)
+    spectra = np.nan_to_num(basis.T @ np.concatenate([image[:, drawn] for image in flat])) ** 2
+    shares = np.mean(spectra / (spectra.mean(0) + 1e-300), 1)
+    return squares.reshape(counted.shape), shares * running[-1] / counted.sum()

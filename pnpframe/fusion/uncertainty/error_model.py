@@ -1,0 +1,197 @@
+"""What a whole scene says about the error of the reference estimate. It is the same in every tile.
+
+The HS image shows what the MS image fails to predict, but only at its own scale. The model takes the scene to be
+self-similar: that part has as much fine detail, for its coarse detail, as the MS image has.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnpframe.core.arrays import Array
+from pnpframe.fusion.estimation.bands import spectra_of
+from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.methods.interface import Pair
+from pnpframe.fusion.uncertainty.reference import (
+    NOISE_IN_DETAIL,
+    Estimate,
+    Reference,
+    detail_of,
+    energy,
+    metric_of,
+    passed_noise,
+)
+from pnpframe.operators.spectral import mix_bands
+
+NOISE_IN_INTERPOLATION = 0.7
+"""The share of white noise that cubic interpolation keeps."""
+FILL_DISTANCES = (0, 1, 2, 4, 8)
+"""In HS pixels: where the variogram is measured."""
+
+# Fitted. Smoothing loses about as much detail as it leaves noise, so theory gives 2.
+_NOISE_WEIGHT = 2.7
+# Fitted. It is below 1 since part of what neighbours share is smooth, and has no finer detail.
+_GRAIN_WEIGHT = 0.3
+# Grain is measured on about so many HS pixels, and counts as far as it exceeds its standard error.
+_GRAIN_PIXELS = 6000
+# Under a narrower blur, grain and noise look too much alike.
+_LEAST_OVERLAP = 0.15
+# The ratio of fine to coarse detail is only believed within these limits. Beyond them the MS image is mostly noise.
+_FINE_PER_COARSE = (0.1, 100)
+# In HS pixels. A broader mismatch is light or haze, and the result keeps the HS image's.
+_MISMATCH_WIDTH = 2.0
+# Errors in the estimated noise and response alone give a mismatch of up to this multiple of the noise.
+_NOISE_MARGIN = 1.3
+# Fitted. The squared error follows (local MS detail over its mean + floor) ** power, in a window of so many MS pixels.
+_TEXTURE_FLOOR = 0.3
+_TEXTURE_POWER = 0.4
+_TEXTURE_WINDOW = 0.6
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorModel:
+    """Variances are in the units of ``Pair.hs``. A single one is a mean over the bands.
+
+    Parameters
+    ----------
+    reference : Reference
+        The linear estimate.
+    fine_per_coarse : float
+        The energy of the detail that interpolation loses, over that of the detail on the HS grid.
+    floor : array of shape (HS bands,)
+        The variance that the noise of both images, and the scene's grain, leave at every pixel.
+    predicted : array of shape (HS bands,)
+        The variance of the fine detail that the MS image predicts.
+    outside : float
+        The variance of the HS image outside the reference's components.
+    mismatch_share : float
+        The share of the mismatch between the images that is not noise.
+    variogram : array of shape (distances,)
+        The mean squared difference of the unpredicted part, between HS pixels that are ``FILL_DISTANCES`` apart.
+    texture : array of shape (patterns, patterns)
+        Takes the fine MS detail to a vector whose energy is about 1 on average.
+    mean_emphasis, emphasis_at_errors : float
+        The scene's mean of ``emphasis_of``: plain, and weighted by the unpredicted detail, which is at edges too.
+    """
+
+    reference: Reference
+    fine_per_coarse: float
+    floor: Array
+    predicted: Array
+    outside: float
+    mismatch_share: float
+    variogram: Array
+    texture: Array
+    mean_emphasis: float
+    emphasis_at_errors: float
+
+
+def fit_error_model(reference: Reference, estimate: Estimate, pair: Pair) -> ErrorModel:
+    """Fit to the pixels of a scene, or of its sample, at which both images are valid and agree."""
+    valid = pair.comparable()
+    trusted = pair.grid.nearest(valid)
+    fine = spectra_of(estimate.fine, trusted if trusted.any() else None)
+    fine_covariance = fine @ fine.T / fine.shape[1]
+    texture = _texture(fine_covariance, reference)
+    emphasis = pair.degrade(emphasis_of(estimate.fine, texture)[None])[0][valid]
+    unpredicted = unpredicted_of(reference, estimate, pair)[valid].astype(np.float64)
+
+    hs_noise = NOISE_IN_INTERPOLATION * passed_noise(reference.hs_widths) @ reference.basis**2
+    ms_noise = passed_noise(reference.ms_widths) @ reference.ms_basis**2
+    outside, grain = _outside_components(reference, estimate, pair, valid)
+    return ErrorModel(
+        reference=reference,
+        fine_per_coarse=_fine_per_coarse(reference, estimate, pair, fine=float(fine_covariance[0, 0])),
+        floor=_NOISE_WEIGHT * (hs_noise + ms_noise) + _GRAIN_WEIGHT * grain,
+        predicted=np.sum(fine_covariance @ reference.ms_basis * reference.ms_basis, 0),
+        outside=outside,
+        mismatch_share=_mismatch_share(reference, estimate, pair),
+        variogram=_variogram(mix_bands(metric_of(reference.basis), estimate.residual), valid),
+        texture=texture,
+        mean_emphasis=float(emphasis.mean()),
+        emphasis_at_errors=float(np.average(emphasis, weights=unpredicted + 1e-300)),
+    )
+
+
+def emphasis_of(fine: Array, texture: Array) -> Array:
+    """How the squared error varies over the MS grid, up to a factor. It is largest at edges, and at rare colours."""
+    return np.asarray((smoothed(energy(texture, fine), _TEXTURE_WINDOW) + _TEXTURE_FLOOR) ** _TEXTURE_POWER)
+
+
+def unpredicted_of(reference: Reference, estimate: Estimate, pair: Pair) -> Array:
+    """At each HS pixel, the mean square over the bands of the detail that the MS image does not predict."""
+    not_noise = reference.unpredicted / (reference.unpredicted + NOISE_IN_DETAIL)
+    metric = metric_of(np.sqrt(not_noise)[:, None] * reference.basis)
+    return energy(metric, detail_of(estimate.residual, pair.comparable()))
+
+
+def mismatch_of(reference: Reference, estimate: Estimate, pair: Pair) -> Array:
+    """At each HS pixel, the mean square over the HS bands that the difference ``R hs - A ms`` stands for."""
+    valid = pair.comparable()
+    difference = mix_bands(reference.patterns @ pair.response, pair.hs) - estimate.degraded
+    difference -= smoothed(difference, _MISMATCH_WIDTH, valid)
+    return np.asarray(energy(metric_of(reference.ms_basis), difference) * valid)
+
+
+def _texture(covariance: Array, reference: Reference) -> Array:
+    """Half of the energy is that of the predicted HS detail, and half the squared Mahalanobis distance."""
+    predicted = reference.ms_basis @ reference.ms_basis.T
+    identity = np.eye(len(covariance))
+    rarity = np.linalg.inv(covariance + (1e-3 + 1e-9 * np.trace(covariance)) * identity) / len(covariance)
+    weights = (predicted / (np.trace(predicted @ covariance) + 1e-300) + rarity) / 2
+    values, axes = np.linalg.eigh(weights)
+    return np.asarray((axes * np.sqrt(np.maximum(values, 0))).T)
+
+
+def _fine_per_coarse(reference: Reference, estimate: Estimate, pair: Pair, *, fine: float) -> float:
+    """Measured on the leading pattern of MS bands, which has the ``fine`` detail, without its noise."""
+    valid = pair.comparable()
+    coarse = np.mean(spectra_of(detail_of(estimate.degraded[:1], valid), valid) ** 2)
+    coarse -= NOISE_IN_DETAIL * pair.spatial.energy
+    fine -= float(passed_noise(reference.ms_widths)[0])
+    return float(np.clip(fine / max(coarse, 1e-9), *_FINE_PER_COARSE))
+
+
+def _outside_components(reference: Reference, estimate: Estimate, pair: Pair, valid: Array) -> tuple[float, Array]:
+    """The mean variance of what the components leave of the HS image, and each band's variance of grain.
+
+    Grain is the part of a scene that is white on the MS grid, and that no other band predicts. It passes for HS noise,
+    but has come through the blur. So neighbours share it as far as their footprints overlap, and their neighbours not.
+    """
+    rows = np.flatnonzero(valid.any(1))[:: max(1, int(valid.sum()) // _GRAIN_PIXELS)]
+    valid = valid[rows]
+    outside = pair.hs[:, rows] - mix_bands(reference.basis.T, estimate.components[:, rows])
+    outside -= outside[:, valid].mean(1)[:, None, None]
+    outside *= valid
+
+    def covariance(lag: int) -> Array:
+        end = valid.shape[1] - lag
+        products = np.einsum("bij,bij->b", outside[:, :, lag:], outside[:, :, :end]).astype(np.float64)
+        return np.asarray(products / max(np.sum(valid[:, lag:] & valid[:, :end]), 1))
+
+    variances = covariance(0)
+    shared = covariance(1) - covariance(min(2, valid.shape[1]))
+    standard_error = math.sqrt(2 * np.sum(variances**2) / valid.sum())
+    total = max(shared.sum() - standard_error, 0)
+    shared = np.maximum(shared, 0)
+    on_hs_grid = total * shared / (shared.sum() + 1e-300) / max(pair.spatial.overlap, _LEAST_OVERLAP)
+    return float(variances.mean()), on_hs_grid / pair.spatial.energy
+
+
+def _mismatch_share(reference: Reference, estimate: Estimate, pair: Pair) -> float:
+    from_hs = reference.patterns @ pair.response * np.sqrt(pair.hs_noise)
+    noise = from_hs @ from_hs.T + pair.spatial.energy * np.eye(len(from_hs))
+    metric = metric_of(reference.ms_basis)
+    measured = mismatch_of(reference, estimate, pair)[pair.comparable()].mean(dtype=np.float64)
+    return float(max(1 - _NOISE_MARGIN * np.trace(metric @ noise @ metric.T) / (measured + 1e-300), 0))
+
+
+def _variogram(image: Array, valid: Array) -> Array:
+    """Along rows, at each of the ``FILL_DISTANCES``, and never falling."""
+    squares = [0.0]
+    for distance in FILL_DISTANCES[1:]:
+        both = valid[:, distance:] & valid[:, :-distance]
+        differences = image[:, :, distance:] - image[:, :, :-distance]
+        squares.append(np.einsum("kij,kij->ij", differences, differences)[both].sum() / max(both.sum(), 1))
+    return np.maximum.accumulate(squares)
