@@ -141,4 +141,9 @@ def test_a_run_that_was_killed_in_format_2_is_finished(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = pnpframe.fuse("hs.npy", "ms.npy", overrides=["tiles.size=24", "threads=1"], output="out.pnp")
     assert result.parameters["tiles_resumed"] == 2
+    afresh = pnpframe.fuse("hs.npy", "ms.npy", overrides=["tiles.size=24", "threads=1"])
+    assert (
+        np.median(np.abs(inside((result.error / afresh.error).expand_dims("band"), "0-0") - 1)) < 0.1
+    )  # that release stored no error
+    assert result.expected_error["rms"] == pytest.approx(np.sqrt(np.mean(result.error.values**2)), rel=1e-4)
     np.testing.assert_allclose(inside(pnpframe.open_cube("out.pnp"), "0-0"), np.load("first-tile.npy"), rtol=1e-4)

@@ -16,7 +16,7 @@ from pnpframe.io.text import read_text
 from pnpframe.registry.composing import GROUPS, as_override, chosen, compose, is_typed_path
 from pnpframe.registry.options import NAME
 
-TASKS = ("fusion", "denoising", "assessment", "inverse", "harm", "speed", "large-scene")
+TASKS = ("fusion", "denoising", "assessment", "inverse", "harm", "error", "speed", "large-scene")
 _FILES = ("truth", "hs", "ms", "srf", "psf", "wavelengths")
 _PATH_KEYS = ("experiment", "data", "weights", "simulation.psf", *(f"dataset.{name}" for name in _FILES))
 
@@ -147,8 +147,11 @@ def _check(config: dict[str, Any], base: dict[str, Any]) -> None:
 
 def _check_draws(config: dict[str, Any]) -> None:
     draws, scenes = config["draws"], config["scenes"]
-    if config["task"] != "harm":
-        require(draws is None and scenes is None, "Only 'task: harm' has draws and scenes. Leave those keys out.")
+    if config["task"] not in ("harm", "error"):
+        require(
+            draws is None and scenes is None,
+            "Only 'task: harm' and 'task: error' have draws and scenes. Leave those keys out.",
+        )
         return
     require(isinstance(draws, int) and draws > 0, f"draws must be a whole number above 0, not {draws!r}.")
     require(scenes is None or isinstance(scenes, list), "scenes must be a list of data sets, as in [pavia,toys].")

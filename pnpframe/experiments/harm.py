@@ -1,13 +1,14 @@
 """Whether the corrections ever make a result worse, on random pairs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pnpframe.api.fusing import fuse
+from pnpframe.api.result import Result
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import InputError, warn
 from pnpframe.core.progress import Progress
@@ -23,16 +24,22 @@ _HARMFUL = 0.3
 
 def harm(config: dict[str, Any], tell: Progress) -> Findings:
     """Each draw is fused with nothing given: as it is, with ``correct=none``, and without its flaws."""
+    rows = on_draws(config, tell, measured)
+    return Findings(rows=rows, summary=summary(rows))
+
+
+def on_draws(config: dict[str, Any], tell: Progress, measure: Callable[[Draw, Sequence[str]], Row]) -> list[Row]:
+    """A row for each random draw, under each set of keys that the experiment names."""
     scenes = _scenes(config)
     count = _SMALL_DRAWS if config["small"] else config["draws"]
-    findings = Findings()
+    rows = []
     for index in range(count):
         tell(f"Draw {index + 1} of {count}", index / count)
         draw = Draw.of(scenes, config["seed"] + index)
         for labels, overrides in points(config):
             del labels["dataset"]
-            findings.rows.append(labels | draw.labels() | measured(draw, overrides))
-    return replace(findings, summary=summary(findings.rows))
+            rows.append(labels | draw.labels() | measure(draw, overrides))
+    return rows
 
 
 def _scenes(config: dict[str, Any]) -> dict[str, Array]:
@@ -54,10 +61,14 @@ def measured(draw: Draw, overrides: Sequence[str]) -> Row:
     return {"corrected": "+".join(corrected), "psnr": psnr, "harm": uncorrected - psnr, "loss": flawless - psnr}
 
 
-def _fused(pair: RandomPair, overrides: Sequence[str]) -> tuple[float, list[str]]:
+def fused_blindly(pair: RandomPair, overrides: Sequence[str]) -> Result:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The result is doubtful|The fusion failed")  # the score says more
-        result = fuse(pair.hs, pair.ms, overrides=["hs.band_axis=2", "ms.band_axis=2", *overrides])
+        return fuse(pair.hs, pair.ms, overrides=["hs.band_axis=2", "ms.band_axis=2", *overrides])
+
+
+def _fused(pair: RandomPair, overrides: Sequence[str]) -> tuple[float, list[str]]:
+    result = fused_blindly(pair, overrides)
     corrected = [found["name"] for found in result.corrections or () if found["applied"]]
     return pair.psnr(result.raster.read().transpose(1, 2, 0)), corrected
 

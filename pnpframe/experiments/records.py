@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "hydra-core", "xarray")
 
+_FEW_POINTS = 20
+
 
 def versions() -> dict[str, Any]:
     packages = {entry.package for named in entries().values() for entry in named.values()}
@@ -73,7 +75,10 @@ def write_plots(table: pandas.DataFrame, options: Mapping[str, Any], groups: lis
             axes.margins(x=0.15)
             continue
         for label, part in table.groupby(labels, sort=False) if groups else [(measure, table)]:
-            axes.plot(part[x], part[measure], marker="o" if len(part) < 20 else None, label=label)
+            # Many values in no order are a cloud of points, and no curve.
+            cloud = len(part) >= _FEW_POINTS and part[x].dtype.kind == "f" and not part[x].is_monotonic_increasing
+            style = "." if cloud else "o-" if len(part) < _FEW_POINTS else "-"
+            axes.plot(part[x], part[measure], style, label=label)
         scales = {
             f"{axis}scale": "log" for axis, name in zip("xy", (x, measure), strict=True) if name in options["log"]
         }

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from pnpframe.core.errors import require
 from pnpframe.core.progress import Progress, silent
-from pnpframe.experiments import benchmarks, harm, inverse, large_scene, records, tasks
+from pnpframe.experiments import benchmarks, error, harm, inverse, large_scene, records, tasks
 from pnpframe.experiments.config import as_yaml, load
 from pnpframe.io.saving import check_outputs, make_folder, staged
 
@@ -25,6 +25,7 @@ _TASKS = {
     "assessment": tasks.assessment,
     "inverse": inverse.inverse,
     "harm": harm.harm,
+    "error": error.error,
     "speed": benchmarks.speed,
     "large-scene": large_scene.large_scene,
 }

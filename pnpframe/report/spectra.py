@@ -12,7 +12,7 @@ from pnpframe.fusion.geometry.scene import Scene
 from pnpframe.io.raster import Raster
 
 # Of each cube. With the pictures, this keeps a report under 10 MB.
-_VALUES = 900_000
+_VALUES = 800_000
 # A cube is of low rank, but for noise and rare features. The values that its components miss most are kept apart.
 _COMPONENTS = 17
 _EXCEPTIONS = 25_000

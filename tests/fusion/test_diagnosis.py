@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import coarsened, unrelated
+from helpers import Spy, coarsened, unrelated
 from scipy import ndimage
 
 import pnpframe
@@ -54,12 +54,46 @@ def test_changed_ground_is_located(large, keys):
     np.testing.assert_allclose(np.array(box, int), [96, 192, 112, 192], atol=12)
 
 
-def test_a_cloud_is_named_and_its_mask_cures_it(large):
+def test_a_cloud_is_named_and_its_mask_cures_it(large, tmp_path):
     cloud = np.hypot(*(np.indices((192, 192)) - 45)) < 40
     ms = np.where(cloud[..., None], 0.9, large[1])
     verdict, reasons = diagnosed(large[0], ms)
     assert (verdict, "top left" in reasons, "clouds" in reasons.lower()) == ("doubtful", True, True)
-    assert diagnosed(large[0], ms, mask=cloud)[0] == "good"
+
+    assert reasons.endswith("write --flags FILE, and fuse again with --mask FILE:bits=0,3.")
+    with pytest.warns(pnpframe.PnPWarning):
+        pnpframe.fuse(large[0], ms).save_flags(tmp_path / "flags.tif")
+    assert diagnosed(large[0], ms, mask=f"{tmp_path / 'flags.tif'}:bits=0,3")[0] == "good"
+
+
+def test_nobody_is_told_to_mask_half_a_scene(pair):
+    ms = np.concatenate([pair.ms[:, :32], pair.ms[::-1, :32]], 1)
+    verdict, reasons = diagnosed(pair.hs, ms, *pair.geometry, psf=pair.psf)
+    assert (verdict, "--mask" in reasons, "too much to mask" in reasons) == ("doubtful", False, True)
+
+
+def test_an_ms_image_that_says_little_of_the_hs_bands_is_doubtful(rng):
+    seen, unseen = ndimage.gaussian_filter(rng.standard_normal((2, 96, 96, 1)), (0, 1.5, 1.5, 0))
+    truth = 1 + np.concatenate([0.1 * seen, unseen], 2) @ rng.uniform(0.5, 1, (2, 12))
+    hs, ms = (x + 1e-3 * rng.standard_normal(x.shape) for x in (coarsened(truth, 6), 1 + seen))
+    verdict, reasons = diagnosed(hs, ms)
+    assert (verdict, "predicts too little" in reasons, "mask" in reasons) == ("doubtful", True, False)
+
+
+def test_a_method_that_does_worse_than_interpolation_is_blamed(pair):
+    class Negative(pnpframe.Method):
+        def fuse(self, pair, run):
+            detail = pair.ms - pair.upsample(pair.degrade(pair.ms))
+            return pnpframe.Fused(pair.upsample(pair.hs) - 0.5 * detail.mean(0))
+
+    verdict, reasons = diagnosed(pair.hs, pair.ms, method=Negative())
+    assert (verdict, "the method or its keys may be at fault" in reasons) == ("doubtful", True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_interpolation_is_not_good_and_needs_no_warning(pair):
+    diagnosis = pair.fuse(method=Spy()).diagnosis
+    assert (diagnosis["verdict"], "is interpolation" in diagnosis["reasons"][0]) == ("doubtful", True)
 
 
 def test_a_displaced_part_is_named(large):

@@ -113,6 +113,7 @@ def test_a_relation_that_varies_over_the_scene_is_followed(rng):
     assert psnr(pnpframe.fuse(hs, ms), truth) > psnr(regressed(hs, ms, 3), truth) + 3
 
 
+@pytest.mark.filterwarnings("ignore:The result is doubtful")
 def test_one_coarse_band_that_the_sharp_bands_hardly_explain(scene, rng):
     truth = ndimage.gaussian_filter(scene[..., 14:15], (0.7, 0.7, 0))
     ms = ndimage.gaussian_filter(scene[..., [2, 4, 6]], (0.7, 0.7, 0)) + 0.002 * rng.standard_normal((64, 64, 3))
@@ -122,6 +123,7 @@ def test_one_coarse_band_that_the_sharp_bands_hardly_explain(scene, rng):
     assert psnr(result, truth) > psnr(cubic(hs, 2), truth)
 
 
+@pytest.mark.filterwarnings("ignore:The result is doubtful")
 def test_noise_from_pixel_to_pixel_is_not_deconvolved(rng):
     sources = field(rng, 3, width=3)
     truth = 0.5 + 0.05 * sources[..., :2] @ rng.standard_normal((2, 24))

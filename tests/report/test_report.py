@@ -12,8 +12,10 @@ from PIL import Image
 from scipy import ndimage
 
 import pnpframe
+from pnpframe.io import Raster
 from pnpframe.report import spectra, write_report
 from pnpframe.report.curves import passbands
+from pnpframe.report.page import _band_labels
 
 HOSTILE = "</script><img src=x onerror=document.title='owned'>"
 
@@ -44,7 +46,7 @@ def browser(tmp_path):
 def test_the_report_works_offline_in_a_browser(pair, tmp_path, browser):
     from selenium.webdriver import ActionChains, Keys
 
-    coords = {"wavelength": ("band", np.linspace(400, 900, 40)), "band_name": ("band", [HOSTILE] * 40)}
+    coords = {"band_name": ("band", [HOSTILE] * 40)}
     hs = tmp_path / "<b>hs&.nc"
     xarray.DataArray(pair.hs, coords, ("y", "x", "band"), "cube").to_netcdf(hs)
     result = pair.fuse(hs=hs, truth=pair.truth)
@@ -74,12 +76,20 @@ def test_the_report_works_offline_in_a_browser(pair, tmp_path, browser):
     for kind, expected in {"fused": result.cube[:, 41, 10], "hs": pair.hs[10, 2]}.items():
         shown = browser.find_element("css selector", f"path.{kind}").get_attribute("data-values")
         np.testing.assert_allclose(np.array(shown.split(","), float), expected, atol=2e-4)
+
+    spread = browser.find_element("css selector", "path.spread")
+    expected = 2 * float(result.error[41, 10]) * np.divide(result.expected_error["bands"], result.expected_error["rms"])
+    np.testing.assert_allclose(np.array(spread.get_attribute("data-values").split(","), float), expected, rtol=2e-3)
+    assert spread.get_attribute("d").count("L") == 2 * 40 - 1
+    false_colour = element("after").get_attribute("src")
+    browser.find_element("css selector", "[value=error]").click()
+    assert (element("after").get_attribute("src") != false_colour, element("right").text) == (True, "expected error")
     assert browser.get_log("browser") == []
 
 
 @pytest.mark.slow
 def test_a_thinned_report_shows_both_spectra_at_one_place(pair, tmp_path, browser, monkeypatch):
-    monkeypatch.setattr(spectra, "_VALUES", 1700)
+    monkeypatch.setattr(spectra, "_VALUES", 1800)
     result = pair.fuse()
     write_report(result, tmp_path / "report.html")
     browser.get((tmp_path / "report.html").as_uri())
@@ -151,6 +161,24 @@ def test_the_drawn_response_is_the_sensors_passbands(rng):
 
 
 @pytest.mark.slow
+def test_a_response_that_the_data_cannot_pin_down_is_drawn_broad(rng):
+    """One material, so that every HS band predicts the MS band as well as any other."""
+    brightness = 1 + ndimage.gaussian_filter(rng.standard_normal((64, 64, 1)), (1, 1, 0))
+    hs = coarsened(brightness * np.ones(51), 2) + 1e-3 * rng.standard_normal((32, 32, 51))
+    pnpframe.fuse(hs, brightness + 0.02 * rng.standard_normal(brightness.shape), psf="gaussian", method=(spy := Spy()))
+    curves, _ = passbands(spy.pair, np.linspace(400, 900, 51))
+    assert np.mean(curves > 0.5) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("wavelengths", "labels"),
+    [(np.array([490.0, 560, 665]), ["B2", "560 nm", "665 nm"]), (None, ["B2", "x" * 30, "band 3"])],
+)
+def test_a_long_name_gives_way_to_the_wavelength(wavelengths, labels):
+    raster = Raster(np.zeros((3, 1, 1)), wavelengths=wavelengths, band_names=("B2", "x" * 30, ""))
+    assert _band_labels(raster) == labels
+
+
 def test_the_worst_case_for_compression_stays_under_10_mb(rng, tmp_path):
     hs, ms = rng.random((225, 225, 20), np.float32), rng.random((900, 900, 3), np.float32)
     keys = ["subspace.rank=3", "algorithm.max_iterations=1", "forward.offset=1", "forward.boundary=reflect"]

@@ -16,7 +16,7 @@ from pnpframe.fusion.solving import Job, Solution
 from pnpframe.fusion.uncertainty.sums import CLEAR_GAIN, ErrorSums, rounded
 
 # Any real pair has a few spots that differ: cars, glints, shadows. From this share on they are worth a warning.
-_MUCH = 0.15
+_MUCH = 0.1
 # A difference is offered as the cause of a poor result from this share of the scene on.
 _SOME = 0.05
 
@@ -85,8 +85,8 @@ def _why_no_gain(job: Job, solved: Solved, sums: ErrorSums, *, mismatched: float
     # Even a good method departs from the reference, by up to about as much as that one errs.
     if 2 * sums.reference < CLEAR_GAIN * sums.interpolation:
         return (
-            f"{finding} A plain regression on the MS image is expected to do better. "
-            "Try the default method with no other keys, or compare methods with pnpframe assess."
+            f"{finding} It lies far from a plain regression on the MS image, so the method or its keys may be at "
+            "fault. Compare methods with pnpframe assess."
         )
     if mismatched >= _SOME:
         return f"{finding} {_difference(job, solved, mismatched)}"

@@ -68,37 +68,43 @@ def window_error(
     ``scale`` is the HS value that the pair has as 1. The profile of the bands is that of the ``counted`` MS pixels.
     """
     reference, valid = model.reference, pair.comparable()
-    predicted = _predicted(reference, estimate)
-    unpredicted = _completed(unpredicted_of(reference, estimate, pair), valid)
-    unpredicted = _UNPREDICTED_WEIGHT * model.fine_per_coarse * unpredicted
-    mismatch = model.mismatch_share * _completed(mismatch_of(reference, estimate, pair), valid)
-    if window.hs_doubt is not None:
-        mismatch = mismatch + window.hs_doubt / scale**2 * _hs_valid(pair)
-
-    # V in two parts, which differ in their bands: what the MS image cannot predict, and what it predicts wrongly.
     emphasis = emphasis_of(estimate.fine, model.texture)
     floor = emphasis * (float(model.floor.mean()) / model.mean_emphasis)
     emphasis /= model.emphasis_at_errors
-    unseen = emphasis * _on_ms_grid(unpredicted, pair) + _filled(model, pair)
-    wrong = emphasis * _on_ms_grid(mismatch, pair) + window.ms_doubt * predicted
-    # Either image may be the one at fault, and interpolation does not use the MS image.
-    spared = wrong / 2
-    if (unknown := _untrusted(pair, window)).any():
-        # There the scene's detail is unknown, and what the MS image still predicts may be its own.
-        wrong += _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, pair) + predicted)
-        predicted *= ~unknown
-    variance = unseen + wrong + floor
 
+    # What the MS image cannot predict, and what the HS image lacks or corrections may have spoilt in it.
+    unpredicted = _completed(unpredicted_of(reference, estimate, pair), valid)
+    unpredicted = _UNPREDICTED_WEIGHT * model.fine_per_coarse * unpredicted
+    if window.hs_doubt is not None:
+        unpredicted = unpredicted + window.hs_doubt / scale**2 * _hs_valid(pair)
+    unseen = emphasis * _on_ms_grid(unpredicted, pair) + _filled(model, pair)
+
+    # What one of the two images has wrong.
+    mismatch = model.mismatch_share * _completed(mismatch_of(reference, estimate, pair), valid)
+    mismatch = emphasis * _on_ms_grid(mismatch, pair)
+
+    # The detail that the MS image predicts, split into what corrections have guessed wrongly and what is the scene's.
+    predicted = _predicted(reference, estimate)
+    guessed = window.ms_doubt * predicted
+    predicted -= guessed
+    set_aside = np.zeros_like(predicted)
+    if (unknown := _untrusted(pair, window)).any():
+        set_aside = _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, pair) + predicted)
+        predicted *= ~unknown
+
+    wrong = mismatch + guessed + set_aside
     departure, bands = _departure(fused, reference, estimate, pair=pair, counted=counted)
     bands += model.floor
     bands += unseen[counted].mean() * _relative(reference.unpredicted @ reference.basis**2)
     bands += wrong[counted].mean() * _relative(model.predicted)
 
-    # Interpolation departs from the reference by the predicted detail, and by the noise and the blur that it keeps.
-    kept_noise = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * _hs_valid(pair) + model.outside
+    # Interpolation lacks the predicted detail, and keeps the HS noise and blur. Half the mismatch is the MS image's.
+    kept = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * _hs_valid(pair) + model.outside
+    lacking = predicted + NOISE_IN_INTERPOLATION * _on_ms_grid(kept, pair)
+    variance = floor + unseen + wrong
     return WindowError(
         result=variance + departure,
-        interpolation=variance - spared + predicted + NOISE_IN_INTERPOLATION * _on_ms_grid(kept_noise, pair),
+        interpolation=floor + unseen + mismatch / 2 + set_aside + lacking,
         reference=variance,
         profile=_relative(bands),
     )

@@ -33,8 +33,9 @@ FILL_DISTANCES = (0, 1, 2, 4, 8)
 _NOISE_WEIGHT = 2.7
 # Fitted. It is below 1 since part of what neighbours share is smooth, and has no finer detail.
 _GRAIN_WEIGHT = 0.3
-# Grain is measured on about so many HS pixels, and counts as far as it exceeds its standard error.
-_GRAIN_PIXELS = 6000
+# Grain is measured on about so many HS pixels along each axis, and counts beyond so many standard errors.
+_GRAIN_PIXELS = 4000
+_STANDARD_ERRORS = 2
 # Under a narrower blur, grain and noise look too much alike.
 _LEAST_OVERLAP = 0.15
 # The ratio of fine to coarse detail is only believed within these limits. Beyond them the MS image is mostly noise.
@@ -159,24 +160,33 @@ def _outside_components(reference: Reference, estimate: Estimate, pair: Pair, va
     Grain is the part of a scene that is white on the MS grid, and that no other band predicts. It passes for HS noise,
     but has come through the blur. So neighbours share it as far as their footprints overlap, and their neighbours not.
     """
-    rows = np.flatnonzero(valid.any(1))[:: max(1, int(valid.sum()) // _GRAIN_PIXELS)]
-    valid = valid[rows]
-    outside = pair.hs[:, rows] - mix_bands(reference.basis.T, estimate.components[:, rows])
-    outside -= outside[:, valid].mean(1)[:, None, None]
-    outside *= valid
+    along_rows = _lagged_products(pair.hs, estimate.components, valid, basis=reference.basis)
+    along_columns = _lagged_products(pair.hs.mT, estimate.components.mT, valid.T, basis=reference.basis)
+    products = along_rows[0] + along_columns[0]
+    counts = np.maximum(along_rows[1] + along_columns[1], 1)
+    variances, neighbours, next_but_one = products / counts[:, None]
 
-    def covariance(lag: int) -> Array:
-        end = valid.shape[1] - lag
-        products = np.einsum("bij,bij->b", outside[:, :, lag:], outside[:, :, :end]).astype(np.float64)
-        return np.asarray(products / max(np.sum(valid[:, lag:] & valid[:, :end]), 1))
-
-    variances = covariance(0)
-    shared = covariance(1) - covariance(min(2, valid.shape[1]))
-    standard_error = math.sqrt(2 * np.sum(variances**2) / valid.sum())
-    total = max(shared.sum() - standard_error, 0)
+    shared = neighbours - next_but_one
+    standard_error = math.sqrt(np.sum(variances**2) * np.sum(1 / counts[1:]))
+    total = max(shared.sum() - _STANDARD_ERRORS * standard_error, 0)
     shared = np.maximum(shared, 0)
     on_hs_grid = total * shared / (shared.sum() + 1e-300) / max(pair.spatial.overlap, _LEAST_OVERLAP)
     return float(variances.mean()), on_hs_grid / pair.spatial.energy
+
+
+def _lagged_products(hs: Array, components: Array, valid: Array, *, basis: Array) -> tuple[Array, Array]:
+    """Each band's sums of products along rows, at lags 0 to 2, of what the ``components`` leave; and their counts."""
+    rows = np.flatnonzero(valid.any(1))[:: max(1, int(valid.sum()) // _GRAIN_PIXELS)]
+    valid = valid[rows]
+    outside = hs[:, rows] - mix_bands(basis.T, components[:, rows])
+    outside -= outside[:, valid].mean(1)[:, None, None]
+    outside *= valid
+    products, counts = [], []
+    for lag in range(3):
+        here, there = np.s_[..., lag:], np.s_[..., : max(valid.shape[1] - lag, 0)]
+        products.append(np.einsum("bij,bij->b", outside[here], outside[there]))
+        counts.append(np.sum(valid[here] & valid[there]))
+    return np.array(products, np.float64), np.array(counts)
 
 
 def _mismatch_share(reference: Reference, estimate: Estimate, pair: Pair) -> float:

@@ -150,7 +150,9 @@ def fit_reference(pair: Pair) -> Reference:
     errors = hs - gains @ ms
     variances, rotation = sorted_axes(errors @ errors.T / max(errors.shape[1] - len(ms), 1))
     gains = rotation @ gains
-    unpredicted = np.maximum(variances - NOISE_IN_DETAIL, 0)
+    # Components were picked from all bands, so noise alone gives up to this variance (Marchenko and Pastur).
+    noise_edge = NOISE_IN_DETAIL * (1 + math.sqrt(len(spectra) / spectra.shape[1])) ** 2
+    unpredicted = np.maximum(variances - noise_edge, 0)
     differences = np.diag(patterns @ neighbour_covariance(pair.ms, pair.trusted_ms()) @ patterns.T)
     return Reference(
         analysis=rotation @ analysis,
