@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import Spy, coarsened, cubic, values
+from helpers import Spy, coarsened, cubic, regressed, values
 from scipy import ndimage
 
 import pnpframe
 from pnpframe.experiments.error import contrast
+from pnpframe.fusion.uncertainty.reference import estimate_scene, fit_reference
 
 pytestmark = pytest.mark.filterwarnings("ignore:The result is doubtful")
 
@@ -125,6 +126,53 @@ def test_a_mismatch_that_is_left_is_found_where_it_is(made):
     assert rms(result.error.values[:, 56:]) > 2 * rms(result.error.values[:, :40])
 
 
+def test_a_shift_that_the_user_gave_wrongly_is_charged_for(made, monkeypatch):
+    def calibrated():
+        result = fuse(*made.pair(), "forward.offset=3", psf="gaussian", srf=np.eye(24)[[2, 20]])
+        return calibration(result, made.truth), result.expected_error["rms"] / result.expected_error["interpolation"]
+
+    ratio, share = calibrated()
+    monkeypatch.setattr("pnpframe.fusion.uncertainty.error_model._NOISE_MARGIN", 1e30)  # all mismatch passes for noise
+    assert 0.5 < ratio < 2
+    assert share > calibrated()[1]
+
+
+def test_the_reference_follows_gains_that_vary_over_the_scene(made):
+    field = made.truth[..., :1] - 1
+    truth = 1 + np.where(np.arange(96) < 48, 1, -1)[:, None] * field * np.linspace(0, 2, 24) + field
+    hs, ms = made.pair(truth, bands=(0,))
+    fuse(hs, ms, "scale=1", method=(spy := Spy()))
+    reference = fit_reference(spy.pair)
+    estimate = estimate_scene(reference, spy.pair)
+    components = spy.pair.upsample(estimate.rest)
+    components[: len(estimate.local)] += estimate.local
+    cube = components.T @ reference.basis + estimate.sharp.T @ reference.ms_basis
+    # One gain for the whole scene is 0 in the part that changes its sign, which is most of the detail.
+    assert rms(cube.swapaxes(0, 1) - truth) < rms(regressed(hs, ms, 4) - truth) / 2
+
+
+def test_undoing_the_blur_counts_as_a_gain(made):
+    """Neither method takes anything from the MS image."""
+    hs = made.pair()[0]
+    smooth = fuse(hs, made.pair(bands=(2,))[1], method=Spy())
+
+    class Deconvolved(pnpframe.Method):
+        def fuse(self, pair, run):
+            first = pair.upsample(pair.hs)
+            return pnpframe.Fused(first + pair.upsample(pair.hs - pair.degrade(first)))
+
+    sharp = fuse(hs, made.pair(bands=(2,))[1], method=Deconvolved())
+    true_share = rms(values(sharp) - made.truth) / rms(values(smooth) - made.truth)
+    assert sharp.expected_error["rms"] / smooth.expected_error["rms"] == pytest.approx(true_share, abs=0.02)
+
+
+def test_the_texture_of_the_ms_image_helps_to_rank_pixels(sound, monkeypatch):
+    monkeypatch.setattr("pnpframe.fusion.uncertainty.error_model._TEXTURE_POWER", 0)
+    squares = np.mean((values(sound.result) - sound.truth) ** 2, 2).ravel()
+    flat = pnpframe.fuse(sound.hs, sound.ms)
+    assert contrast(sound.result.error.values.ravel(), squares) > contrast(flat.error.values.ravel(), squares)
+
+
 def test_pixels_that_are_set_aside_or_filled(made):
     hs, ms = made.pair(bands=(2, 8, 14, 20), hs_noise=1e-3, ms_noise=1e-3)
     ms[8:32, 8:32] = 2
@@ -143,13 +191,13 @@ def test_the_error_grows_away_from_the_last_hs_pixel(made):
     assert rms(result.error.values[:, 80:]) > 1.2 * rms(result.error.values[:, 48:52])
 
 
-@pytest.mark.parametrize("flaw", ["rectified", "resampled"])
+@pytest.mark.parametrize("flaw", ["rectified", "resampled", "ms_bands"])
 def test_a_correction_adds_its_doubt(sound, flaw, monkeypatch):
     pair = pnpframe.simulate(
         sound.truth[:64, :64], srf=sound.srf, overrides=[f"flaws.{flaw}=1", "snr.hs=45", "snr.ms=45"]
     )
     doubted = pnpframe.fuse(pair.hs, pair.ms)
-    monkeypatch.setattr("pnpframe.fusion.corrections.framework.scene._WRONG_SHARE", 0)
+    monkeypatch.setattr("pnpframe.fusion.corrections.framework.doubt._WRONG_SHARE", 0)
     trusted = pnpframe.fuse(pair.hs, pair.ms)
     true = rms(doubted.cube - pair.truth)
     assert trusted.expected_error["rms"] < doubted.expected_error["rms"] < 2 * true

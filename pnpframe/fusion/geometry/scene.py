@@ -61,8 +61,8 @@ class Window:
         The MS pixels in which a value was lost, and comes from the HS image.
     hs_doubt : array, optional
         At each HS pixel, the variance of the error that corrections may have left, averaged over the bands.
-    ms_doubt : float, default 0
-        The variance of the error that they may have left in the fine MS detail, over that of this detail.
+    ms_doubt : array, optional
+        For each MS band, the variance of the error that they may have left in its fine detail, over that of the detail.
     """
 
     hs: Array
@@ -79,7 +79,7 @@ class Window:
     disagrees: Array | None = None
     ms_guessed: Array | None = None
     hs_doubt: Array | None = None
-    ms_doubt: float = 0.0
+    ms_doubt: Array | None = None
 
     def doubting(self, variances: Array) -> Self:
         """With these ``variances`` added to ``hs_doubt``."""

@@ -70,6 +70,7 @@ def window_error(
     reference, valid = model.reference, pair.comparable()
     emphasis = emphasis_of(estimate.fine, model.texture)
     floor = emphasis * (float(model.floor.mean()) / model.mean_emphasis)
+    guessed = emphasis * (float(model.guessed.mean()) / model.mean_emphasis)
     emphasis /= model.emphasis_at_errors
 
     # What the MS image cannot predict, and what the HS image lacks or corrections may have spoilt in it.
@@ -83,25 +84,24 @@ def window_error(
     mismatch = model.mismatch_share * _completed(mismatch_of(reference, estimate, pair), valid)
     mismatch = emphasis * _on_ms_grid(mismatch, pair)
 
-    # The detail that the MS image predicts, split into what corrections have guessed wrongly and what is the scene's.
-    predicted = _predicted(reference, estimate)
-    guessed = window.ms_doubt * predicted
-    predicted -= guessed
+    # What the MS image rightly predicts. Where it is not trusted, that may be its own, and all detail is unknown.
+    right_share = max(1 - float(model.guessed.mean()) / (float(model.predicted.mean()) + 1e-300), 0)
+    predicted = right_share * _predicted(reference, estimate)
     set_aside = np.zeros_like(predicted)
     if (unknown := _untrusted(pair, window)).any():
         set_aside = _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, pair) + predicted)
         predicted *= ~unknown
 
-    wrong = mismatch + guessed + set_aside
+    wrong = mismatch + set_aside
     departure, bands = _departure(fused, reference, estimate, pair=pair, counted=counted)
-    bands += model.floor
+    bands += model.floor + model.guessed
     bands += unseen[counted].mean() * _relative(reference.unpredicted @ reference.basis**2)
     bands += wrong[counted].mean() * _relative(model.predicted)
 
     # Interpolation lacks the predicted detail, and keeps the HS noise and blur. Half the mismatch is the MS image's.
     kept = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * _hs_valid(pair) + model.outside
     lacking = predicted + NOISE_IN_INTERPOLATION * _on_ms_grid(kept, pair)
-    variance = floor + unseen + wrong
+    variance = floor + guessed + unseen + wrong
     return WindowError(
         result=variance + departure,
         interpolation=floor + unseen + mismatch / 2 + set_aside + lacking,

@@ -64,6 +64,8 @@ class ErrorModel:
         The variance that the noise of both images, and the scene's grain, leave at every pixel.
     predicted : array of shape (HS bands,)
         The variance of the fine detail that the MS image predicts.
+    guessed : array of shape (HS bands,)
+        The variance of the detail that corrections of the MS image may have put in wrongly.
     outside : float
         The variance of the HS image outside the reference's components.
     mismatch_share : float
@@ -80,6 +82,7 @@ class ErrorModel:
     fine_per_coarse: float
     floor: Array
     predicted: Array
+    guessed: Array
     outside: float
     mismatch_share: float
     variogram: Array
@@ -88,8 +91,11 @@ class ErrorModel:
     emphasis_at_errors: float
 
 
-def fit_error_model(reference: Reference, estimate: Estimate, pair: Pair) -> ErrorModel:
-    """Fit to the pixels of a scene, or of its sample, at which both images are valid and agree."""
+def fit_error_model(reference: Reference, estimate: Estimate, pair: Pair, *, ms_doubt: Array | None) -> ErrorModel:
+    """Fit to the pixels of a scene, or of its sample, at which both images are valid and agree.
+
+    ``ms_doubt`` is that of the window, for the pair's MS bands.
+    """
     valid = pair.comparable()
     trusted = pair.grid.nearest(valid)
     fine = spectra_of(estimate.fine, trusted if trusted.any() else None)
@@ -106,6 +112,7 @@ def fit_error_model(reference: Reference, estimate: Estimate, pair: Pair) -> Err
         fine_per_coarse=_fine_per_coarse(reference, estimate, pair, fine=float(fine_covariance[0, 0])),
         floor=_NOISE_WEIGHT * (hs_noise + ms_noise) + _GRAIN_WEIGHT * grain,
         predicted=np.sum(fine_covariance @ reference.ms_basis * reference.ms_basis, 0),
+        guessed=_guessed(reference, fine_covariance, ms_doubt),
         outside=outside,
         mismatch_share=_mismatch_share(reference, estimate, pair),
         variogram=_variogram(mix_bands(metric_of(reference.basis), estimate.residual), valid),
@@ -143,6 +150,15 @@ def _texture(covariance: Array, reference: Reference) -> Array:
     weights = (predicted / (np.trace(predicted @ covariance) + 1e-300) + rarity) / 2
     values, axes = np.linalg.eigh(weights)
     return np.asarray((axes * np.sqrt(np.maximum(values, 0))).T)
+
+
+def _guessed(reference: Reference, fine_covariance: Array, ms_doubt: Array | None) -> Array:
+    """Each MS band errs on its own, so gains that cancel on the scene do not cancel on these errors."""
+    if ms_doubt is None:
+        return np.zeros(reference.basis.shape[1])
+    to_bands = np.linalg.pinv(reference.patterns)
+    variances = np.sum(to_bands @ fine_covariance * to_bands, 1)
+    return np.asarray(ms_doubt * variances @ (reference.patterns.T @ reference.ms_basis) ** 2)
 
 
 def _fine_per_coarse(reference: Reference, estimate: Estimate, pair: Pair, *, fine: float) -> float:

@@ -41,7 +41,8 @@ def expected_error(
     """
     reference = model.reference if model else fit_reference(pair)
     estimate = estimate_scene(reference, pair)
-    model = model or fit_error_model(reference, estimate, pair)
+    ms_doubt = None if window.ms_doubt is None else window.ms_doubt[calibration.ms.live]
+    model = model or fit_error_model(reference, estimate, pair, ms_doubt=ms_doubt)
     # A plugin's result may have holes or be wild. The first have no error to state, and the second an infinite one.
     with np.errstate(over="ignore", invalid="ignore"):
         squares = window_error(

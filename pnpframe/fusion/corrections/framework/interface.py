@@ -146,10 +146,6 @@ class Correction(ABC):
         """What it must gain in its contest, in nats for each pixel and HS component."""
         return 0.0
 
-    def _guessed_detail(self) -> float:
-        """The share of the fine MS detail that it has put in, and no sensor has seen."""
-        return 0.0
-
     def _sharpest(self) -> float:
         """The narrowest blur that it found, over the scene's."""
         return 1.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.core.errors import require
+from pnpframe.fusion.corrections.framework.doubt import with_doubt
 from pnpframe.fusion.corrections.framework.interface import Correction
 from pnpframe.fusion.corrections.framework.regridding import recentred
 from pnpframe.fusion.estimation.bands import filled
@@ -18,10 +19,6 @@ from pnpframe.operators.psf import PSF
 
 # A sample's pieces and their margins cover about this many times its own area.
 _SAMPLES_IN_SMALL_SCENE = 2.5
-# Fitted with the expected error. A correction that explains nothing errs by this share of the square of its change.
-_WRONG_SHARE = 0.15
-# So many bands are enough to measure that change.
-_COMPARED_BANDS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +34,11 @@ class Finding:
     """Whether the images themselves were mended before they were registered, so that no window needs it."""
 
     @property
-    def doubt(self) -> float:
-        """The variance of the correction's error over the square of its change. It grows with the misfit left."""
+    def misfit_left(self) -> float:
+        """The share of the misfit that the correction leaves, from 0 to 1."""
         if not self.misfit_before or self.misfit_after is None:
-            return _WRONG_SHARE
-        return _WRONG_SHARE * min(max(self.misfit_after / self.misfit_before, 0), 1)
+            return 1.0
+        return min(max(self.misfit_after / self.misfit_before, 0), 1)
 
     def to_dict(self) -> dict[str, object]:
         return {
@@ -62,16 +59,6 @@ def applied(correction: Correction, window: Window) -> Window:
     fits = isinstance(result, Window) and (result.hs.shape, result.ms.shape) == (window.hs.shape, window.ms.shape)
     require(fits, f"{type(correction).__name__}.apply must return a window of the same shape. Correct the plugin.")
     return _with_constants_of(window, result)
-
-
-def _with_doubt(before: Window, after: Window, finding: Finding) -> Window:
-    """The window ``after`` a correction, with the error that this may have left in the HS image."""
-    if after.hs is before.hs:
-        return after
-    bands = np.s_[:: math.ceil(len(after.hs) / _COMPARED_BANDS)]
-    squares = np.subtract(after.hs[bands], before.hs[bands], dtype=np.float64) ** 2
-    known = np.isfinite(squares)
-    return after.doubting(finding.doubt * squares.sum(0, where=known) / np.maximum(known.sum(0), 1))
 
 
 def _with_constants_of(before: Window, after: Window) -> Window:
@@ -171,9 +158,6 @@ class CorrectedScene(Scene):
             window = self._latest[key] = self._corrected(super().observe())
         return window
 
-    def _ms_doubt(self) -> float:
-        return sum(found.doubt * found.correction._guessed_detail() for found in self.findings if found.correction)
-
     def _margin(self) -> int:
         margins = [part._margin() * max(self.ratio) + part._fine_margin() for part in self.corrections]
         blur = self.fitted_psf or self.psf
@@ -187,7 +171,7 @@ class CorrectedScene(Scene):
             disagrees=np.zeros_like(window.usable),
             ms_guessed=np.zeros(window.grid.shape, bool),
             hs_doubt=np.zeros(window.usable.shape),
-            ms_doubt=self._ms_doubt(),
+            ms_doubt=np.zeros(len(window.ms)),
         )
         starts = [[0, *accumulate(map(len, along))] for along in spans]
         for (down, top), (across, left) in product(
@@ -198,10 +182,11 @@ class CorrectedScene(Scene):
 
     def _corrected(self, window: Window) -> Window:
         given = window.grid
-        window = replace(window, grid=replace(given, psf=self.fitted_psf or given.psf), ms_doubt=self._ms_doubt())
+        window = replace(window, grid=replace(given, psf=self.fitted_psf or given.psf))
         for correction in self.corrections:
             finding = next(finding for finding in self.findings if finding.correction is correction)
-            window = _with_doubt(window, applied(correction, window), finding)
+            mended = applied(correction, window)
+            window = with_doubt(window, mended, misfit_left=finding.misfit_left, resamples=correction._moves_geometry)
         if self.fitted_psf or self.jitters:
             window = _with_constants_of(window, _evened(window, given))
         for correction in self.corrections:
@@ -232,3 +217,5 @@ class CorrectedScene(Scene):
             window.disagrees[coarse_into] = piece.disagrees[coarse_source]
         if piece.hs_doubt is not None and window.hs_doubt is not None:
             window.hs_doubt[coarse_into] = piece.hs_doubt[coarse_source]
+        if piece.ms_doubt is not None and window.ms_doubt is not None:
+            window.ms_doubt[:] += piece.ms_doubt * math.prod(map(len, spans)) / window.ms[0].size

@@ -87,9 +87,6 @@ class Resolution(Correction):
     def _margin(self) -> int:
         return math.ceil(sharpening.MARGIN * float(self._factors().max()) / self.ratio)
 
-    def _guessed_detail(self) -> float:
-        return len(self.resampled) / self.bands
-
     def _factors(self) -> Array:
         return np.array([self.resampled[b].down.factor if b in self.resampled else 1 for b in range(self.bands)])
 
