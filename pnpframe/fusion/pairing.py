@@ -26,9 +26,7 @@ def split_off_extremes(window: Window, calibration: Calibration) -> tuple[Window
     limit = _BRIGHTEST_PEAKS * bands.peak
     cut = np.where(wild.hs & bands.live[:, None, None], np.clip(window.hs, -limit, limit), window.hs)
     largest = LARGEST_PEAKS * bands.peak
-    extremes = np.nan_to_num(np.clip(window.hs - cut, -largest, largest))
-    # They are only interpolated, so the result errs there by about as much as they are.
-    return replace(window, hs=cut).doubting(np.square(extremes, dtype=np.float64).mean(0)), extremes
+    return replace(window, hs=cut), np.nan_to_num(np.clip(window.hs - cut, -largest, largest))
 
 
 def make_pair(window: Window, calibration: Calibration, dtype: str) -> tuple[Pair, Array]:

@@ -114,6 +114,7 @@ def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Soluti
         calibration=job.calibration,
         present=present,
         differs=solution.matches > Match.AGREES,
+        extremes=extremes,
         model=shared.error_model if shared else None,
     )
     return replace(solution, error=error, shared=replace(solution.shared, error_model=model))
@@ -122,7 +123,7 @@ def solve_window(job: Job, window: Window, watch: Watch | None = None) -> Soluti
 def error_of_stored(job: Job, window: Window, *, coefficients: Array, basis: Array) -> ExpectedError:
     """The error of a tile that was solved earlier. ``basis`` is in the HS image's units, and NaN marks no data."""
     assert job.shared is not None
-    window = split_off_extremes(window, job.calibration)[0]
+    window, extremes = split_off_extremes(window, job.calibration)
     pair, present = make_pair(window, job.calibration, job.recipe.settings.dtype)
     return expected_error(
         Fused(coefficients, basis[:, job.calibration.hs.live] / job.calibration.scale),
@@ -131,6 +132,7 @@ def error_of_stored(job: Job, window: Window, *, coefficients: Array, basis: Arr
         calibration=job.calibration,
         present=present,
         differs=match(job.shared.matcher, pair) > Match.AGREES,
+        extremes=extremes,
         model=job.shared.error_model,
     )[0]
 

@@ -143,7 +143,7 @@ def test_the_reference_follows_gains_that_vary_over_the_scene(made):
     hs, ms = made.pair(truth, bands=(0,))
     fuse(hs, ms, "scale=1", method=(spy := Spy()))
     reference = fit_reference(spy.pair)
-    estimate = estimate_scene(reference, spy.pair)
+    estimate = estimate_scene(reference, spy.pair, measured=np.ones((24, 24), bool))
     components = spy.pair.upsample(estimate.rest)
     components[: len(estimate.local)] += estimate.local
     cube = components.T @ reference.basis + estimate.sharp.T @ reference.ms_basis
@@ -189,6 +189,22 @@ def test_the_error_grows_away_from_the_last_hs_pixel(made):
     result = fuse(hs, ms)
     assert 0.5 < calibration(result, made.truth, np.s_[:, 64:]) < 2
     assert rms(result.error.values[:, 80:]) > 1.2 * rms(result.error.values[:, 48:52])
+
+
+def test_hs_pixels_that_are_left_out_at_the_border_still_check_the_result(made, monkeypatch):
+    """A method that takes the rim from its neighbours is charged for what the HS image shows there."""
+
+    class Inner(pnpframe.Method):
+        def fuse(self, pair, run):
+            assert not pair.hs_valid[0].any()
+            return pnpframe.Fused(pair.upsample(np.concatenate([pair.hs[:, [2, 2]], pair.hs[:, 2:]], 1)))
+
+    truth = made.truth.copy()
+    truth[:8, :, 12:] += 1
+    hs, ms = made.pair(truth, bands=(2, 8))
+    monkeypatch.setattr("pnpframe.fusion.geometry.registration._DROP_BORDER_FROM", -np.inf)
+    result = fuse(hs, ms, "forward.offset=1.5", psf="gaussian", method=Inner())
+    assert 0.7 < calibration(result, truth, np.s_[:4]) < 1.4
 
 
 @pytest.mark.parametrize("flaw", ["rectified", "resampled", "ms_bands"])

@@ -81,10 +81,6 @@ class Window:
     hs_doubt: Array | None = None
     ms_doubt: Array | None = None
 
-    def doubting(self, variances: Array) -> Self:
-        """With these ``variances`` added to ``hs_doubt``."""
-        return replace(self, hs_doubt=variances if self.hs_doubt is None else self.hs_doubt + variances)
-
     def trusted_ms(self, valid: Array) -> Array:
         """Those of the ``valid`` MS pixels that show what the MS sensor saw."""
         return valid if self.disagrees is None else valid & ~self.grid.nearest(self.disagrees)

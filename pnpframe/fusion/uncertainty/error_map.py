@@ -14,7 +14,6 @@ import numpy as np
 
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.comparison import smoothed
-from pnpframe.fusion.geometry.scene import Window
 from pnpframe.fusion.methods.interface import Fused, Pair
 from pnpframe.fusion.uncertainty.error_model import (
     FILL_DISTANCES,
@@ -60,36 +59,53 @@ class WindowError:
     profile: Array
 
 
-def window_error(
-    model: ErrorModel, estimate: Estimate, fused: Fused, *, pair: Pair, window: Window, scale: float, counted: Array
-) -> WindowError:
-    """The errors on one window.
+@dataclass(frozen=True, kw_only=True)
+class Doubts:
+    """What is known of a window beside its pair. Variances are in the units of ``Pair.hs``, averaged over its bands.
 
-    ``scale`` is the HS value that the pair has as 1. The profile of the bands is that of the ``counted`` MS pixels.
+    Parameters
+    ----------
+    measured : array of bool
+        The HS pixels that hold a measurement, even if no method uses it because it reaches beyond the MS image.
+    present, ms_guessed : array of bool
+        The MS pixels at which the result has data, and those whose values come from the HS image.
+    corrections : array or float
+        At each HS pixel, the variance of the error that corrections may have left.
+    extremes : array or float
+        At each HS pixel, the mean square of what was cut off its wild values. The result only interpolates that.
     """
+
+    measured: Array
+    present: Array
+    ms_guessed: Array | None
+    corrections: Array | float
+    extremes: Array | float
+
+
+def window_error(model: ErrorModel, estimate: Estimate, fused: Fused, *, pair: Pair, doubts: Doubts) -> WindowError:
+    """The errors on one window."""
+    counted = doubts.present
     reference, valid = model.reference, pair.comparable()
     emphasis = emphasis_of(estimate.fine, model.texture)
     floor = emphasis * (float(model.floor.mean()) / model.mean_emphasis)
     guessed = emphasis * (float(model.guessed.mean()) / model.mean_emphasis)
     emphasis /= model.emphasis_at_errors
 
-    # What the MS image cannot predict, and what the HS image lacks or corrections may have spoilt in it.
+    # What the MS image cannot predict.
     unpredicted = _completed(unpredicted_of(reference, estimate, pair), valid)
-    unpredicted = _UNPREDICTED_WEIGHT * model.fine_per_coarse * unpredicted
-    if window.hs_doubt is not None:
-        unpredicted = unpredicted + window.hs_doubt / scale**2 * _hs_valid(pair)
-    unseen = emphasis * _on_ms_grid(unpredicted, pair) + _filled(model, pair)
+    unpredicted = _UNPREDICTED_WEIGHT * model.fine_per_coarse * unpredicted + doubts.extremes
+    unseen = emphasis * _on_ms_grid(unpredicted, pair) + _filled(model, doubts.measured, pair)
 
-    # What one of the two images has wrong.
+    # What one of the two images has wrong, or a correction.
     mismatch = model.mismatch_share * _completed(mismatch_of(reference, estimate, pair), valid)
-    mismatch = emphasis * _on_ms_grid(mismatch, pair)
+    mismatch = emphasis * _on_ms_grid(mismatch + doubts.corrections * doubts.measured, pair)
 
     # What the MS image rightly predicts. Where it is not trusted, that may be its own, and all detail is unknown.
     right_share = max(1 - float(model.guessed.mean()) / (float(model.predicted.mean()) + 1e-300), 0)
     predicted = right_share * _predicted(reference, estimate)
     set_aside = np.zeros_like(predicted)
-    if (unknown := _untrusted(pair, window)).any():
-        set_aside = _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, pair) + predicted)
+    if (unknown := _untrusted(pair, doubts.ms_guessed)).any():
+        set_aside = _SET_ASIDE_WEIGHT * unknown * (_all_detail(model, estimate, doubts.measured, pair) + predicted)
         predicted *= ~unknown
 
     wrong = mismatch + set_aside
@@ -98,8 +114,8 @@ def window_error(
     bands += unseen[counted].mean() * _relative(reference.unpredicted @ reference.basis**2)
     bands += wrong[counted].mean() * _relative(model.predicted)
 
-    # Interpolation lacks the predicted detail, and keeps the HS noise and blur. Half the mismatch is the MS image's.
-    kept = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * _hs_valid(pair) + model.outside
+    # Interpolation lacks the predicted detail, and keeps the HS noise and blur. It is spared half the mismatch.
+    kept = energy(metric_of(reference.basis), estimate.residual - estimate.rest) * doubts.measured + model.outside
     lacking = predicted + NOISE_IN_INTERPOLATION * _on_ms_grid(kept, pair)
     variance = floor + guessed + unseen + wrong
     return WindowError(
@@ -108,10 +124,6 @@ def window_error(
         reference=variance,
         profile=_relative(bands),
     )
-
-
-def _hs_valid(pair: Pair) -> Array:
-    return np.ones(pair.hs.shape[1:], bool) if pair.hs_valid is None else pair.hs_valid
 
 
 def _relative(variances: Array) -> Array:
@@ -136,26 +148,26 @@ def _predicted(reference: Reference, estimate: Estimate) -> Array:
     return energy(metric_of(basis), np.concatenate([estimate.fine, estimate.local_fine]))
 
 
-def _untrusted(pair: Pair, window: Window) -> Array:
+def _untrusted(pair: Pair, guessed: Array | None) -> Array:
     """The MS pixels that are set aside, missing, or filled in."""
     trusted = pair.trusted_ms()
     unknown = np.zeros(pair.grid.shape, bool) if trusted is None else ~trusted
-    return unknown if window.ms_guessed is None else unknown | window.ms_guessed
+    return unknown if guessed is None else unknown | guessed
 
 
-def _all_detail(model: ErrorModel, estimate: Estimate, pair: Pair) -> Array:
+def _all_detail(model: ErrorModel, estimate: Estimate, measured: Array, pair: Pair) -> Array:
     """At each MS pixel, the variance of the scene's fine detail, by the HS image alone."""
     metric = metric_of(model.reference.basis)
-    detail = energy(metric, detail_of(estimate.components, _hs_valid(pair))) - NOISE_IN_DETAIL * np.sum(metric**2)
+    detail = energy(metric, detail_of(estimate.components, measured)) - NOISE_IN_DETAIL * np.sum(metric**2)
     return model.fine_per_coarse * _on_ms_grid(np.maximum(detail, 0), pair)
 
 
-def _filled(model: ErrorModel, pair: Pair) -> Array | float:
-    """Where the HS image has no valid pixel, the unpredicted part is that of the nearest. It errs by the variogram."""
-    if pair.hs_valid is None:
+def _filled(model: ErrorModel, measured: Array, pair: Pair) -> Array | float:
+    """Where no HS pixel was ``measured``, the unpredicted part is that of the nearest one. It errs by the variogram."""
+    if measured.all():
         return 0.0
-    distances = np.zeros(pair.hs_valid.shape)
-    reached = pair.hs_valid
+    distances = np.zeros(measured.shape)
+    reached = measured
     for _ in range(FILL_DISTANCES[-1]):
         distances += ~reached
         reached = local_maximum(reached)

@@ -16,6 +16,7 @@ from pnpframe.fusion.estimation.bands import fill_holes, spectra_of
 from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.fusion.estimation.relation import Relation, local_detail, local_gains
 from pnpframe.fusion.estimation.subspace import WhiteSubspace, neighbour_covariance, sorted_axes
+from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.methods.interface import Pair
 from pnpframe.operators.spectral import mix_bands
 
@@ -183,8 +184,8 @@ def _widths(smoothing: float, *, detail: Array, widest: float) -> Array:
     return np.asarray(np.clip(np.sqrt(smoothing / np.maximum(detail, 1e-9)), _NARROWEST, widest))
 
 
-def estimate_scene(reference: Reference, pair: Pair) -> Estimate:
-    """Apply the model to any window of the scene."""
+def estimate_scene(reference: Reference, pair: Pair, *, measured: Array) -> Estimate:
+    """Apply the model to any window of the scene, of which these HS pixels were ``measured``."""
     patterns = mix_bands(reference.patterns, pair.ms)
     degraded = pair.degrade(patterns)
     components = mix_bands(reference.analysis, pair.hs)
@@ -199,7 +200,7 @@ def estimate_scene(reference: Reference, pair: Pair) -> Estimate:
     return Estimate(
         components=components,
         residual=residual,
-        rest=_restored(residual, reference, pair),
+        rest=_restored(residual, reference, measured=measured, grid=pair.grid),
         sharp=sharp,
         fine=sharp - pair.upsample(degraded),
         local=local,
@@ -208,16 +209,15 @@ def estimate_scene(reference: Reference, pair: Pair) -> Estimate:
     )
 
 
-def _restored(residual: Array, reference: Reference, pair: Pair) -> Array:
+def _restored(residual: Array, reference: Reference, *, measured: Array, grid: Grid) -> Array:
     """The ``residual`` with its holes filled and its noise taken out, and its strongest components sharpened."""
     rest = residual.copy()
-    if pair.hs_valid is not None:
-        fill_holes(rest, pair.hs_valid)
+    fill_holes(rest, measured)
     _smooth_each(rest, reference.hs_widths)
 
     strong, detail = rest[:_STRONG_COMPONENTS], reference.unpredicted[:_STRONG_COMPONENTS, None, None]
     steps = (detail / (detail + _HALF_STEP_AT)).astype(rest.dtype)
-    observed, blur = strong.copy(), pair.grid.round_trip()
+    observed, blur = strong.copy(), grid.round_trip()
     for _ in range(_SHARPENING_STEPS):
         strong += steps * (observed - blur(strong))
     return rest

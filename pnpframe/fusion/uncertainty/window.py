@@ -6,7 +6,7 @@ from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.calibration import Calibration
 from pnpframe.fusion.geometry.scene import Window
 from pnpframe.fusion.methods.interface import Fused, Pair
-from pnpframe.fusion.uncertainty.error_map import WindowError, window_error
+from pnpframe.fusion.uncertainty.error_map import Doubts, WindowError, window_error
 from pnpframe.fusion.uncertainty.error_model import ErrorModel, fit_error_model
 from pnpframe.fusion.uncertainty.reference import estimate_scene, fit_reference
 from pnpframe.fusion.uncertainty.sums import CLEAR_GAIN, ExpectedError
@@ -20,6 +20,7 @@ def expected_error(
     calibration: Calibration,
     present: Array,
     differs: Array,
+    extremes: Array | None,
     model: ErrorModel | None,
 ) -> tuple[ExpectedError, ErrorModel]:
     """The error, and the model that it rests on.
@@ -36,27 +37,43 @@ def expected_error(
         The MS pixels at which the result has data.
     differs : array of bool
         The HS pixels at which the two images differ.
+    extremes : array or None
+        What was cut off wild HS values, in the HS image's units.
     model : ErrorModel or None
         For a tile, that of the scene's sample. Without one, it is fitted to this window.
     """
+    live, scale = calibration.hs.live, calibration.scale
+    doubts = Doubts(
+        measured=_measured(pair, window, live),
+        present=present,
+        ms_guessed=window.ms_guessed,
+        corrections=0.0 if window.hs_doubt is None else window.hs_doubt / scale**2,
+        extremes=0.0 if extremes is None else np.mean((extremes[live] / scale) ** 2, 0),
+    )
     reference = model.reference if model else fit_reference(pair)
-    estimate = estimate_scene(reference, pair)
+    estimate = estimate_scene(reference, pair, measured=doubts.measured)
     ms_doubt = None if window.ms_doubt is None else window.ms_doubt[calibration.ms.live]
     model = model or fit_error_model(reference, estimate, pair, ms_doubt=ms_doubt)
     # A plugin's result may have holes or be wild. The first have no error to state, and the second an infinite one.
     with np.errstate(over="ignore", invalid="ignore"):
-        squares = window_error(
-            model, estimate, fused, pair=pair, window=window, scale=calibration.scale, counted=present
-        )
+        squares = window_error(model, estimate, fused, pair=pair, doubts=doubts)
         unimproved = _unimproved(squares, pair, differs)
     error = ExpectedError(
         squares=squares,
         present=present & ~np.isnan(squares.result),
         unimproved=unimproved,
-        scale=calibration.scale,
+        scale=scale,
         bands=calibration.hs,
     )
     return error, model
+
+
+def _measured(pair: Pair, window: Window, live: Array) -> Array:
+    """The valid HS pixels, and the complete ones that are left out only for their place at an edge."""
+    measured = np.ones_like(window.usable) if pair.hs_valid is None else pair.hs_valid.copy()
+    at_edge = window.covered & ~window.usable
+    measured[at_edge] = np.isfinite(window.hs[:, at_edge][live]).all(0)
+    return measured
 
 
 def _unimproved(squares: WindowError, pair: Pair, differs: Array) -> Array:

@@ -28,7 +28,8 @@ def with_doubt(before: Window, after: Window, *, misfit_left: float, resamples: 
     """
     share = _WRONG_SHARE * misfit_left
     if after.hs is not before.hs:
-        after = after.doubting(share * _squared_change(before.hs, after.hs))
+        doubt = share * _squared_change(before.hs, after.hs)
+        after = replace(after, hs_doubt=doubt if after.hs_doubt is None else after.hs_doubt + doubt)
     if resamples and after.ms is not before.ms:
         doubt = share * _changed_detail(before.ms, after.ms)
         after = replace(after, ms_doubt=doubt if after.ms_doubt is None else after.ms_doubt + doubt)
