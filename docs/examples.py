@@ -1,6 +1,7 @@
 """Runs the code of a page as a reader would. As a script, it draws the manual's pictures."""
 
 import contextlib
+import os
 import re
 import shlex
 import shutil
@@ -12,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import pnpframe
+from pnpframe import experiments
 from pnpframe.api.pictures import stretched
 from pnpframe.cli.main import main
 from pnpframe.experiments.inverse import problems
@@ -32,6 +34,8 @@ FLAWS = {
 }
 # Shortwave infrared, near infrared and red.
 SHOWN = [120, 45, 28]
+# The scenes on which the weights of the expected error were fitted.
+FITTED_SCENES = ("pavia", "sample", "toys")
 
 
 def run_page(page, *, commands):
@@ -89,6 +93,22 @@ def draw_inverse_problems():
     save([panel for row in zip(*columns, strict=True) for panel in row], "inverse", columns=len(columns))
 
 
+def draw_expected_error(table):
+    """From the rows of ``experiment=error``."""
+    figure = Figure((6.2, 4.8), layout="constrained")
+    axes = figure.subplots()
+    limits = np.array([table.true_error.min() / 1.5, table.true_error.max() * 1.5])
+    axes.fill_between(limits, limits / 2, limits * 2, color="0.92", label="a factor of 2")
+    axes.plot(limits, limits, color="0.6", linewidth=1)
+    for scene, rows in table.groupby("scene"):
+        fitted = scene in FITTED_SCENES
+        label = f"{scene.replace('sample', 'pines')}{', fitted' if fitted else ''}"
+        axes.loglog(rows.true_error, rows.expected_error, "+" if fitted else "o", markersize=5, label=label)
+    axes.set(xlabel="true RMS error, for a peak of 1", ylabel="expected RMS error", xlim=limits)
+    axes.legend(fontsize=9)
+    figure.savefig(DOCS / "pictures" / "error.png", dpi=88)
+
+
 def draw_tutorials():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in sorted(DOCS.glob("tutorials/*.md")):
@@ -105,3 +125,5 @@ if __name__ == "__main__":
     for correction in FLAWS:
         draw_correction(correction)
     draw_inverse_problems()
+    if "PNPFRAME_DATA" in os.environ:
+        draw_expected_error(experiments.run(["experiment=error", "seed=40000"]).table)

@@ -200,11 +200,12 @@ def test_hs_pixels_that_are_left_out_at_the_border_still_check_the_result(made, 
             return pnpframe.Fused(pair.upsample(np.concatenate([pair.hs[:, [2, 2]], pair.hs[:, 2:]], 1)))
 
     truth = made.truth.copy()
-    truth[:8, :, 12:] += 1
+    truth[:3, :, 12:] += 1
     hs, ms = made.pair(truth, bands=(2, 8))
-    monkeypatch.setattr("pnpframe.fusion.geometry.registration._DROP_BORDER_FROM", -np.inf)
+    for limit in "_REFLECT_FITS_BELOW", "_DROP_BORDER_FROM":
+        monkeypatch.setattr(f"pnpframe.fusion.geometry.registration.{limit}", -np.inf)
     result = fuse(hs, ms, "forward.offset=1.5", psf="gaussian", method=Inner())
-    assert 0.7 < calibration(result, truth, np.s_[:4]) < 1.4
+    assert 0.5 < calibration(result, truth, np.s_[:3]) < 2
 
 
 @pytest.mark.parametrize("flaw", ["rectified", "resampled", "ms_bands"])

@@ -48,6 +48,8 @@ _NOISE_MARGIN = 1.3
 _TEXTURE_FLOOR = 0.3
 _TEXTURE_POWER = 0.4
 _TEXTURE_WINDOW = 0.6
+# Detail below this share of the noise is no texture.
+_FLATTEST = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,8 +147,8 @@ def mismatch_of(reference: Reference, estimate: Estimate, pair: Pair) -> Array:
 def _texture(covariance: Array, reference: Reference) -> Array:
     """Half of the energy is that of the predicted HS detail, and half the squared Mahalanobis distance."""
     predicted = reference.ms_basis @ reference.ms_basis.T
-    identity = np.eye(len(covariance))
-    rarity = np.linalg.inv(covariance + (1e-3 + 1e-9 * np.trace(covariance)) * identity) / len(covariance)
+    covariance = covariance + (_FLATTEST + 1e-9 * np.trace(covariance)) * np.eye(len(covariance))
+    rarity = np.linalg.inv(covariance) / len(covariance)
     weights = (predicted / (np.trace(predicted @ covariance) + 1e-300) + rarity) / 2
     values, axes = np.linalg.eigh(weights)
     return np.asarray((axes * np.sqrt(np.maximum(values, 0))).T)

@@ -51,7 +51,7 @@ def find_lone_values(image: Array, *, sharp: bool) -> LoneValues:
     other image it may be a fire, of which the result would have no other record.
     """
     scales = _detail_scales(image)
-    live = np.flatnonzero(scales > 0)
+    live = np.flatnonzero(scales >= np.finfo(image.dtype).smallest_subnormal)
     if not len(live):
         return LoneValues(np.zeros((3, 0), int), np.zeros(0))
     with np.errstate(over="ignore"):  # as by the largest float, which some files use as fill
