@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pnpframe.core.arrays import Array
+from pnpframe.core.threads import split
 from pnpframe.fusion.estimation.comparison import smoothed
 from pnpframe.fusion.methods.interface import Fused, Pair
 from pnpframe.fusion.uncertainty.error_model import (
@@ -34,7 +35,7 @@ _SET_ASIDE_WEIGHT = 0.35
 _WINDOW = 0.7
 _STAND_IN_WINDOW = 1.5
 # So many pixels at a time stay in the cache.
-_CHUNK_PIXELS = 4096
+_CHUNK_PIXELS = 2048
 # The share of each band in the departure is measured on about so many pixels.
 _SAMPLED_PIXELS = 2000
 
@@ -184,17 +185,7 @@ def _departure(
     own_basis = np.eye(len(pair.hs)) if fused.basis is None else fused.basis
     basis = np.vstack([own_basis, -reference.basis, -reference.ms_basis])
 
-    # Z - M has few components, unless the method returned every band.
-    metric = metric_of(basis) if fused.basis is not None else basis[len(own_basis) :].T / np.sqrt(len(own_basis))
-    metric = metric.astype(estimate.sharp.dtype)
-    squares = np.empty(counted.size, np.float32)
-    for start in range(0, counted.size, _CHUNK_PIXELS):
-        chunk = [image[:, start : start + _CHUNK_PIXELS] for image in flat]
-        if fused.basis is None:
-            difference = chunk[0] / len(own_basis) ** 0.5 + metric @ np.concatenate(chunk[1:])
-        else:
-            difference = metric @ np.concatenate(chunk, dtype=metric.dtype)
-        squares[start : start + _CHUNK_PIXELS] = np.einsum("kp,kp->p", difference, difference)
+    squares = _mean_squares(flat, basis, first_is_cube=fused.basis is None)
 
     # Pixels are drawn in proportion to their squares, so that a few large ones are not missed.
     running = np.cumsum(np.where(counted.ravel() & np.isfinite(squares), squares, 0), dtype=np.float64)
@@ -202,3 +193,24 @@ def _departure(
     spectra = np.nan_to_num(basis.T @ np.concatenate([image[:, drawn] for image in flat])) ** 2
     shares = np.mean(spectra / (spectra.mean(0) + 1e-300), 1)
     return squares.reshape(counted.shape), shares * running[-1] / counted.sum()
+
+
+def _mean_squares(parts: list[Array], basis: Array, *, first_is_cube: bool) -> Array:
+    """For each pixel, of the spectrum ``basis' @ concatenate(parts)``. A part has shape (components, pixels)."""
+    bands, pixels = basis.shape[1], parts[0].shape[1]
+    # Z - M has few components, unless the method returned every band. Those then need no mixing.
+    mixed = parts[1:] if first_is_cube else parts
+    metric = (basis[bands:].T if first_is_cube else metric_of(basis)).astype(parts[-1].dtype)
+    squares = np.empty(pixels, np.float32)
+
+    def fill(start: int, stop: int) -> None:
+        for first in range(start, stop, _CHUNK_PIXELS):
+            chunk = np.s_[first : min(first + _CHUNK_PIXELS, stop)]
+            with np.errstate(over="ignore", invalid="ignore"):  # each thread has its own setting
+                difference = metric @ np.concatenate([part[:, chunk] for part in mixed], dtype=metric.dtype)
+                if first_is_cube:
+                    difference += parts[0][:, chunk]
+                squares[chunk] = np.einsum("kp,kp->p", difference, difference)
+
+    split(fill, pixels, pixels * len(metric))
+    return squares / bands if first_is_cube else squares
