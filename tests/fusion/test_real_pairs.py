@@ -113,17 +113,16 @@ def test_a_relation_that_varies_over_the_scene_is_followed(rng):
     assert psnr(pnpframe.fuse(hs, ms), truth) > psnr(regressed(hs, ms, 3), truth) + 3
 
 
-@pytest.mark.filterwarnings("ignore:The result is doubtful")
 def test_one_coarse_band_that_the_sharp_bands_hardly_explain(scene, rng):
     truth = ndimage.gaussian_filter(scene[..., 14:15], (0.7, 0.7, 0))
     ms = ndimage.gaussian_filter(scene[..., [2, 4, 6]], (0.7, 0.7, 0)) + 0.002 * rng.standard_normal((64, 64, 3))
     hs = coarsened(truth, 2) + 0.002 * rng.standard_normal((32, 32, 1))
-    result = pnpframe.fuse(hs, ms)
+    with pytest.warns(pnpframe.PnPWarning, match="not expected to beat interpolation clearly"):
+        result = pnpframe.fuse(hs, ms)
     np.testing.assert_allclose(result.parameters["offset"], 0.5, atol=0.5)  # within the right MS pixel
     assert psnr(result, truth) > psnr(cubic(hs, 2), truth)
 
 
-@pytest.mark.filterwarnings("ignore:The result is doubtful")
 def test_noise_from_pixel_to_pixel_is_not_deconvolved(rng):
     sources = field(rng, 3, width=3)
     truth = 0.5 + 0.05 * sources[..., :2] @ rng.standard_normal((2, 24))
@@ -131,7 +130,9 @@ def test_noise_from_pixel_to_pixel_is_not_deconvolved(rng):
     blurred = ndimage.gaussian_filter(truth, (2, 2, 0))[1::3, 1::3]
     hs = blurred + 1e-4 * rng.standard_normal(blurred.shape)
     ms = truth[..., :3] + 0.02 * sources[..., 2:] + 1e-3 * rng.standard_normal((96, 96, 3))
-    clean, rough = (values(pnpframe.fuse(image, ms, psf="gaussian:2")) for image in (hs, hs + error))
+    clean = values(pnpframe.fuse(hs, ms, psf="gaussian:2"))
+    with pytest.warns(pnpframe.PnPWarning, match="not expected to beat interpolation clearly"):
+        rough = values(pnpframe.fuse(hs + error, ms, psf="gaussian:2"))
     # Undoing this blur would multiply the finest detail by 20, and white noise by about 5.
     assert np.std(rough - clean) < 1.5 * np.std(error)
 

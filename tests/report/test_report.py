@@ -179,6 +179,7 @@ def test_a_long_name_gives_way_to_the_wavelength(wavelengths, labels):
     assert _band_labels(raster) == labels
 
 
+@pytest.mark.slow
 def test_the_worst_case_for_compression_stays_under_10_mb(rng, tmp_path):
     hs, ms = rng.random((225, 225, 20), np.float32), rng.random((900, 900, 3), np.float32)
     keys = ["subspace.rank=3", "algorithm.max_iterations=1", "forward.offset=1", "forward.boundary=reflect"]
