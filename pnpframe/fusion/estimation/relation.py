@@ -25,13 +25,13 @@ _SCENE_WEIGHT = 0.3
 # A window has too few pixels to fit more patterns of MS detail, and each costs an upsampling of all components.
 _PATTERNS = 4
 # A pattern gets a local gain only as far as it stands above this multiple of its noise.
-_NOISE_MARGIN = 4.0
+NOISE_MARGIN = 4.0
 # The variance by which a pattern is smoothed, per unit of noise over detail. Less sharpens, and speckles.
 _SMOOTHING = 2.0
 # Local gains are fitted to the pixels that they serve, so they overshoot. This share of them is applied.
-_APPLIED_SHARE = 0.8
+APPLIED_SHARE = 0.8
 # The share of white noise that is left in the detail. It follows from the detail's width.
-_NOISE_IN_DETAIL = 0.63
+NOISE_IN_DETAIL = 0.63
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,8 @@ class Relation:
     """What the gains leave of a component's detail, over its noise, in the component where that is most."""
 
 
-def _detail(x: Array, valid: Array) -> Array:
+def detail_of(x: Array, valid: Array) -> Array:
+    """The high-pass part of an image on the HS grid, and 0 at the pixels that are not ``valid``."""
     return np.asarray((x - smoothed(x, _DETAIL_WIDTH, valid)) * valid)
 
 
@@ -58,9 +59,9 @@ def fit_relation(
     components: Array, degraded: Array, *, valid: Array, fine: Array, noise: float, grid: Grid
 ) -> Relation:
     """Both images have white ``noise``. ``fine`` is the covariance of the MS image's neighbour differences."""
-    hs = _detail(components, valid)[:, valid].astype(np.float64)
-    ms = _detail(degraded, valid)[:, valid].astype(np.float64)
-    moments = ms @ ms.T / ms.shape[1] + _NOISE_MARGIN * grid.sampling().energy * noise * np.eye(len(ms))
+    hs = detail_of(components, valid)[:, valid].astype(np.float64)
+    ms = detail_of(degraded, valid)[:, valid].astype(np.float64)
+    moments = ms @ ms.T / ms.shape[1] + NOISE_MARGIN * grid.sampling().energy * noise * np.eye(len(ms))
     gains = np.linalg.solve(moments, ms @ hs.T / ms.shape[1]).T
     values, axes = (part[:_PATTERNS] for part in sorted_axes(moments))
 
@@ -69,21 +70,21 @@ def fit_relation(
     widths = np.minimum(np.sqrt(_SMOOTHING * noise / signal), min(grid.ratio) / 2)
 
     # Where the scene's relation leaves only noise, a window has nothing to add.
-    noise_in_detail = _NOISE_IN_DETAIL * noise
+    noise_in_detail = NOISE_IN_DETAIL * noise
     left_over = np.maximum(np.mean((hs - gains @ ms) ** 2, 1), noise_in_detail)
     return Relation(
         gains=gains,
         patterns=axes / np.sqrt(values)[:, None],
         widths=widths,
-        trust=_APPLIED_SHARE * (1 - noise_in_detail / left_over),
+        trust=APPLIED_SHARE * (1 - noise_in_detail / left_over),
         unpredicted=float(left_over.max() / noise_in_detail),
     )
 
 
 def local_gains(relation: Relation, components: Array, degraded: Array, *, valid: Array) -> Array:
     """For each pattern and component, an image on the HS grid: how far its gain there departs from the scene's."""
-    ms = _detail(degraded, valid)
-    left_over = _detail(components, valid) - mix_bands(relation.gains, ms)
+    ms = detail_of(degraded, valid)
+    left_over = detail_of(components, valid) - mix_bands(relation.gains, ms)
     patterns = mix_bands(relation.patterns, ms)
 
     def window_means(first: Array, second: Array) -> Array:

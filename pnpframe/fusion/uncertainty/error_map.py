@@ -15,6 +15,7 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.core.threads import split
 from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.estimation.relation import NOISE_IN_DETAIL, detail_of
 from pnpframe.fusion.methods.interface import Fused, Pair
 from pnpframe.fusion.uncertainty.error_model import (
     FILL_DISTANCES,
@@ -24,7 +25,7 @@ from pnpframe.fusion.uncertainty.error_model import (
     mismatch_of,
     unpredicted_of,
 )
-from pnpframe.fusion.uncertainty.reference import NOISE_IN_DETAIL, Estimate, Reference, detail_of, energy, metric_of
+from pnpframe.fusion.uncertainty.reference import Estimate, Reference, energy, metric_of
 from pnpframe.operators.filters import local_maximum
 
 # Fitted. It is above 1 since local gains are fitted to the very residual that is read.

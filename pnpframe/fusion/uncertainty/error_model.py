@@ -12,12 +12,11 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import spectra_of
 from pnpframe.fusion.estimation.comparison import smoothed
+from pnpframe.fusion.estimation.relation import NOISE_IN_DETAIL, detail_of
 from pnpframe.fusion.methods.interface import Pair
 from pnpframe.fusion.uncertainty.reference import (
-    NOISE_IN_DETAIL,
     Estimate,
     Reference,
-    detail_of,
     energy,
     metric_of,
     passed_noise,

@@ -14,15 +14,20 @@ import numpy as np
 from pnpframe.core.arrays import Array
 from pnpframe.fusion.estimation.bands import fill_holes, spectra_of
 from pnpframe.fusion.estimation.comparison import smoothed
-from pnpframe.fusion.estimation.relation import Relation, local_detail, local_gains
+from pnpframe.fusion.estimation.relation import (
+    APPLIED_SHARE,
+    NOISE_IN_DETAIL,
+    NOISE_MARGIN,
+    Relation,
+    detail_of,
+    local_detail,
+    local_gains,
+)
 from pnpframe.fusion.estimation.subspace import WhiteSubspace, neighbour_covariance, sorted_axes
 from pnpframe.fusion.geometry.grid import Grid
 from pnpframe.fusion.methods.interface import Pair
 from pnpframe.operators.spectral import mix_bands
 
-# Detail is what a Gaussian of this many HS pixels removes. The second figure is the share of white noise in it.
-_DETAIL_WIDTH = 0.8
-NOISE_IN_DETAIL = 0.63
 # Further patterns of MS bands are noise, and each costs a pass over the MS grid.
 _MOST_PATTERNS = 8
 # The components are well known from so many pixels.
@@ -36,14 +41,10 @@ _HS_SMOOTHING = 0.5
 _WIDEST = 1.0
 # A narrower Gaussian changes nothing.
 _NARROWEST = 0.1
-# These are the strongest components of u, and the patterns that get local gains in them. More cost time, and move the
-# expected error by about 1%.
+# These are the strongest components of u, and the patterns that get local gains in them. Each pair of the two costs
+# an upsampling.
 _STRONG_COMPONENTS = 4
 _LOCAL_PATTERNS = 3
-# A pattern gets a local gain only as far as it stands above this multiple of its noise.
-_NOISE_MARGIN = 4.0
-# Local gains are fitted to the pixels that they serve, so they overshoot. This share of them is applied.
-_LOCAL_SHARE = 0.8
 # Van Cittert's deconvolution takes this many steps. They are halved at the second figure of detail over noise.
 _SHARPENING_STEPS = 2
 _HALF_STEP_AT = 2.0
@@ -110,11 +111,6 @@ class Estimate:
     degraded: Array
 
 
-def detail_of(x: Array, valid: Array) -> Array:
-    """The high-pass part of an image on the HS grid, and 0 at the pixels that are not ``valid``."""
-    return np.asarray((x - smoothed(x, _DETAIL_WIDTH, valid)) * valid)
-
-
 def metric_of(basis: Array) -> Array:
     """A small matrix L with which ``|L c|^2`` is the mean square of the spectrum ``basis' @ c``."""
     return np.asarray(np.linalg.qr(basis.T / math.sqrt(basis.shape[1]), mode="r"))
@@ -163,7 +159,7 @@ def fit_reference(pair: Pair) -> Reference:
         unpredicted=unpredicted,
         hs_widths=_widths(_HS_SMOOTHING, detail=unpredicted, widest=_WIDEST),
         ms_widths=_widths(_MS_SMOOTHING, detail=differences - 2, widest=_WIDEST * min(pair.grid.ratio) / 2),
-        relation=_relation(gains, unpredicted, variances=np.diag(moments) + _NOISE_MARGIN * pair.spatial.energy),
+        relation=_relation(gains, unpredicted, variances=np.diag(moments) + NOISE_MARGIN * pair.spatial.energy),
     )
 
 
@@ -175,7 +171,7 @@ def _relation(gains: Array, unpredicted: Array, *, variances: Array) -> Relation
         gains=gains[:_STRONG_COMPONENTS],
         patterns=patterns,
         widths=np.full(len(patterns), _NARROWEST),
-        trust=_LOCAL_SHARE * strong / (strong + NOISE_IN_DETAIL),
+        trust=APPLIED_SHARE * strong / (strong + NOISE_IN_DETAIL),
         unpredicted=float(1 + strong[0] / NOISE_IN_DETAIL),
     )
 
